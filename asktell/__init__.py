@@ -1,0 +1,1 @@
+"""Choose which runs of an expensive simulator to make."""

@@ -1,0 +1,58 @@
+"""What the benchmarks share: options, parallel trials with progress, and tables that go into the docs."""
+
+import argparse
+import os
+import re
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+DOCS = Path(__file__).resolve().parent.parent / "docs"
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """The options that every benchmark takes."""
+    options = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    options.add_argument("--quick", action="store_true", help="a small version, which leaves the docs alone")
+    options.add_argument("--workers", type=int, default=os.cpu_count(), help="processes for independent trials")
+    return options
+
+
+def parallel(trial: Callable[..., Any], cases: Iterable[tuple], options: argparse.Namespace) -> dict[tuple, Any]:
+    """`trial(*case)` for every case, by case, on one thread a process."""
+    cases = list(cases)
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(options.workers, mp_context=get_context("spawn")) as workers:
+        results = workers.map(trial, *zip(*cases, strict=True))
+        return dict(zip(cases, tqdm(results, total=len(cases), mininterval=2), strict=True))
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    return float(np.exp(np.mean(np.log(list(values)))))
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """A Markdown table, floats to three digits."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(
+        "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in line) + " |"
+        for line in lines
+    )
+
+
+def publish(text: str, page: str, name: str, options: argparse.Namespace) -> None:
+    """Print `text` and, after a full run, put it in docs/`page` between `<!-- name -->` and `<!-- /name -->`."""
+    print(text, end="\n\n", flush=True)
+    if options.quick:
+        return
+    path = DOCS / page
+    block = re.compile(f"(<!-- {name} -->).*?(<!-- /{name} -->)", re.DOTALL)
+    updated, found = block.subn(lambda match: f"{match[1]}\n{text}\n{match[2]}", path.read_text(encoding="utf-8"))
+    if not found:
+        raise SystemExit(f"{path} has no place marked {name}.")
+    path.write_text(updated, encoding="utf-8")
