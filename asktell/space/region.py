@@ -1,0 +1,105 @@
+"""The feasible region, in numbers alone.
+
+V is an (n, d) float64 array: X itself, except that a `Choice` with text holds the places of its values.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from asktell.space.constraints import Linear, Predicate, holds
+from asktell.space.inputs import Choice, Input
+
+MAX_LISTED = 2**23  # numbers in a table of cells
+
+
+class Region:
+    """A box of inputs, cut down by constraints."""
+
+    def __init__(self, inputs: tuple[Input, ...], linear: Linear, predicates: tuple[Predicate, ...] = ()) -> None:
+        self.inputs, self.linear, self.predicates = inputs, linear, predicates
+        self.low = np.array([item.low for item in inputs], dtype=float)
+        self.high = np.array([item.high for item in inputs], dtype=float)
+        self.continuous = np.array([item.levels is None for item in inputs])
+        self.log = np.array([item.log for item in inputs])
+        self.text = any(isinstance(item, Choice) and item.text for item in inputs)
+        self.rounding = linear.rounding(inputs)
+        # Steps are decimals, for which 0.1 + 0.2 <= 0.3 is true. Other inequalities get no tolerance.
+        tolerance = self.rounding * (linear.equal | ~linear.A[:, self.continuous].any(axis=1))
+        self.lb, self.ub = linear.lb - tolerance, linear.ub + tolerance
+
+    def columns(self, V: np.ndarray) -> Iterator[tuple[Input, np.ndarray]]:
+        return zip(self.inputs, V.T, strict=True)
+
+    def encode(self, X: np.ndarray) -> np.ndarray:
+        if not self.text:
+            return np.asarray(X, dtype=float)
+        return np.column_stack([item.encode(x) for item, x in self.columns(np.asarray(X, dtype=object))])
+
+    def decode(self, V: np.ndarray) -> np.ndarray:
+        if not self.text:
+            return V
+        X = np.empty(V.shape, dtype=object)
+        for j, (item, x) in enumerate(self.columns(V)):
+            X[:, j] = item.decode(x)
+        return X
+
+    def from_cube(self, C: np.ndarray) -> np.ndarray:
+        return np.column_stack([item.from_cube(share) for item, share in self.columns(C)])
+
+    def inside(self, V: np.ndarray) -> np.ndarray:
+        return ((self.low <= V) & (self.high >= V)).all(axis=1)
+
+    def meets_linear(self, V: np.ndarray) -> np.ndarray:
+        totals = V @ self.linear.A.T
+        return ((self.lb <= totals) & (totals <= self.ub)).all(axis=1)
+
+    def feasible(self, V: np.ndarray) -> np.ndarray:
+        """Each predicate sees only the points that have passed the constraints before it."""
+        passed = self.meets_linear(V)
+        for predicate in self.predicates:
+            if passed.any():
+                passed[passed] = holds(predicate, self.decode(V[passed]))
+        return passed
+
+    def project(self, V: np.ndarray) -> np.ndarray:
+        """Move the continuous inputs onto the equalities, by a short way in unit coordinates and within the bounds."""
+        rows = self.linear.equal & self.linear.A[:, self.continuous].any(axis=1)
+        if not rows.any():
+            return V
+        A, target, V = self.linear.A[rows], self.linear.lb[rows], V.copy()
+        reach = np.zeros(V.shape)
+        for j in np.flatnonzero(self.continuous):
+            reach[:, j] = 1 / self.inputs[j].slope(V[:, j])[:, 0]
+        for _ in range(len(self.inputs) + 3):
+            miss = target - V @ A.T
+            off = (np.abs(miss) > self.rounding[rows] / 4).any(axis=1) & reach.any(axis=1)
+            if not off.any():
+                break
+            scaled = A * reach[off, None, :]
+            size = np.abs(scaled).max(axis=2, keepdims=True)
+            size[size == 0] = 1
+            moved = V[off] + reach[off] * (np.linalg.pinv(scaled / size) @ (miss[off, :, None] / size))[..., 0]
+            V[off] = np.clip(moved, self.low, self.high)
+            reach[off] *= V[off] == moved  # an input that has hit its bound stays there
+        return V
+
+    def list_cells(self) -> np.ndarray | None:
+        """All feasible points, or None if there are too many to go through.
+
+        Inputs are added one at a time, and rows that can no longer meet the linear constraints are dropped at once, so
+        a mixture in steps is listed although its box is vast.
+        """
+        A = self.linear.A
+        least, most = np.minimum(A * self.low, A * self.high), np.maximum(A * self.low, A * self.high)
+        V = np.empty((1, 0))
+        for j, item in enumerate(self.inputs):
+            if item.levels is None or len(V) * item.levels * (len(self.inputs) + len(A)) > MAX_LISTED:
+                return None
+            values = item.level(np.arange(item.levels))
+            V = np.column_stack([np.repeat(V, len(values), axis=0), np.tile(values, len(V))])
+            totals = V @ A[:, : j + 1].T
+            not_over = totals + least[:, j + 1 :].sum(axis=1) <= self.ub + self.rounding
+            not_under = totals + most[:, j + 1 :].sum(axis=1) >= self.lb - self.rounding
+            V = V[(not_over & not_under).all(axis=1)]
+        return V[self.feasible(V)]

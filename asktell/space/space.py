@@ -1,0 +1,212 @@
+"""The space of a study: its inputs, its constraints, and the map between the user's units and the unit cube."""
+
+import math
+import reprlib
+from collections.abc import Iterable, Mapping, Sized
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from asktell.errors import InputError
+from asktell.space.constraints import Linear, Predicate, name_of, split_constraints
+from asktell.space.inputs import Choice, Input, Integer, Real, as_input
+from asktell.space.parsing import columns_of
+from asktell.space.region import Region
+from asktell.space.sampling import Sampler
+
+MAX_INPUTS = 1_000
+MAX_WIDTH = 10_000
+
+_KINDS = {"real": Real, "integer": Integer, "choice": Choice}
+
+
+class Space:
+    """The inputs of a simulator, and the constraints between them.
+
+    `inputs` is a list of `(low, high)`, or a dict from name to `(low, high)`, `Real`, `Integer` or `Choice`. A
+    constraint is a `scipy.optimize.LinearConstraint`, or a function from an (n, d) array to n booleans that are true
+    where a run is allowed. Both are in the user's units, with columns in the order of `inputs`.
+
+    In the methods, X is (n, d) in the user's units, and U is (n, D) in the unit coordinates that models see: one column
+    in [0, 1] for an ordered input, and one indicator column for each value of a `Choice`.
+    """
+
+    def __init__(self, inputs: Any, constraints: Any = ()) -> None:
+        checked, named = _read_inputs(inputs)
+        self._define(checked, named, *split_constraints(constraints, checked))
+        if self.constrained:
+            self.sampler.check()
+
+    def _define(
+        self,
+        inputs: dict[str, Input],
+        named: bool,
+        linear: Linear,
+        predicates: tuple[Predicate, ...],
+        missing: tuple[str, ...] = (),
+    ) -> None:
+        self.inputs, self.named, self.missing = inputs, named, missing
+        self.names = tuple(inputs)
+        self.dimension = len(inputs)
+        self.region = Region(tuple(inputs.values()), linear, predicates)
+        self.constrained = bool(len(linear) or predicates or missing)
+        items = self.region.inputs
+        self.owner = np.repeat(np.arange(self.dimension), [item.width for item in items])
+        self.width = len(self.owner)
+        self.ordered = np.array([not isinstance(item, Choice) for item in items])[self.owner]
+        self.continuous = self.region.continuous[self.owner]
+        self.cells = None if self.continuous.any() else math.prod(item.levels or 0 for item in items)
+
+    def __repr__(self) -> str:
+        count = len(self.region.linear) + len(self._predicate_names)
+        return f"Space({self.inputs}{f', constraints=<{count}>' if count else ''})"
+
+    def parse(self, points: Any) -> np.ndarray:
+        """X from one point or many: an array, list, tensor, DataFrame, dict or list of dicts. Always a copy."""
+        numbers = []
+        for (name, item), column in zip(self.inputs.items(), columns_of(points, self.names, self.named), strict=True):
+            try:
+                numbers.append(item.parse(column))
+            except InputError as error:
+                raise InputError(f"Input {name!r} {error}.") from None
+        return self.region.decode(np.column_stack(numbers))
+
+    def as_dict(self, x: np.ndarray) -> dict[str, Any]:
+        """One row of X by name, in plain Python values."""
+        columns = self.region.encode(np.asarray(x)[None]).T
+        return {name: item.decode(column)[0] for (name, item), column in zip(self.inputs.items(), columns, strict=True)}
+
+    def to_unit(self, X: np.ndarray) -> np.ndarray:
+        """U from X. Points outside the bounds land outside [0, 1]."""
+        return np.hstack([item.to_unit(x) for item, x in self.region.columns(self.region.encode(X))])
+
+    def from_unit(self, U: np.ndarray) -> np.ndarray:
+        """The X nearest to U: inside the bounds, on the steps, and with the strongest value of each `Choice`."""
+        return self.region.decode(self._numbers(U))
+
+    def _numbers(self, U: np.ndarray) -> np.ndarray:
+        U = np.asarray(U, dtype=float)
+        return np.column_stack([item.from_unit(U[:, self.owner == j]) for j, item in enumerate(self.region.inputs)])
+
+    def unit_slope(self, X: np.ndarray) -> np.ndarray:
+        """(n, D) the derivative of each unit column by its input; zero for a `Choice`."""
+        return np.hstack([item.slope(x) for item, x in self.region.columns(self.region.encode(X))])
+
+    def from_cube(self, C: np.ndarray) -> np.ndarray:
+        """X spread evenly over the box, from C uniform in the (n, d) unit cube. Ignores the constraints."""
+        return self.region.decode(self.region.from_cube(np.asarray(C, dtype=float)))
+
+    def inside(self, X: np.ndarray) -> np.ndarray:
+        """(n,) whether each point is within the bounds."""
+        return self.region.inside(self.region.encode(X))
+
+    def feasible(self, X: np.ndarray) -> np.ndarray:
+        """(n,) whether each point meets the constraints."""
+        self._require_predicates()
+        return self.region.feasible(self.region.encode(X))
+
+    def admit(self, U: np.ndarray) -> np.ndarray:
+        """`from_unit`, moved onto the linear equalities, without the rows that are then infeasible."""
+        self._require_predicates()
+        V = self.region.project(self._numbers(U))
+        return self.region.decode(V[self.region.feasible(V)])
+
+    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """n distinct feasible points, evenly spread; all of them if there are fewer. A larger n only appends rows."""
+        return self.sampler.take(self.sampler.stream(rng), n)
+
+    def enumerate(self) -> np.ndarray:
+        """Every feasible cell of a discrete space."""
+        if self.sampler.table is None:
+            raise InputError("Only a small space without continuous inputs can be listed.")
+        return self.region.decode(self.sampler.table.copy())
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        self._require_predicates()
+        return Sampler(self.region)
+
+    def _require_predicates(self) -> None:
+        if self.missing:
+            raise InputError(
+                f"The constraints {list(self.missing)} are Python functions, which a study does not store. "
+                "Pass them again: Designer.open(path, constraints=[...])."
+            )
+
+    @property
+    def _predicate_names(self) -> list[str]:
+        return list(self.missing or map(name_of, self.region.predicates))
+
+    def to_json(self) -> dict[str, Any]:
+        """The space in plain JSON values. Of a predicate, only the name is kept."""
+        inputs = []
+        for name, item in self.inputs.items():
+            kind = next(kind for kind, cls in _KINDS.items() if isinstance(item, cls))
+            fields = {"values": list(item.values)} if isinstance(item, Choice) else asdict(item)
+            inputs.append({"name": name, "kind": kind, **fields})
+        linear = self.region.linear.to_json()
+        return {"inputs": inputs, "named": self.named, "linear": linear, "predicates": self._predicate_names}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any], predicates: Any = None) -> "Space":
+        """Undo `to_json`, without searching for a feasible point again. `predicates` may repeat linear constraints."""
+        inputs = {}
+        for entry in stored["inputs"]:
+            fields = {key: value for key, value in entry.items() if key not in ("name", "kind")}
+            inputs[entry["name"]] = as_input(entry["name"], _KINDS[entry["kind"]](**fields))
+        linear, functions = split_constraints(predicates, inputs)
+        if any(row not in stored["linear"] for row in linear.to_json()):
+            raise InputError("These linear constraints are not the study's. It stores its own, so leave them out.")
+        names = tuple(stored["predicates"])
+        if functions and len(functions) != len(names):
+            raise InputError(f"The study's constraint functions are {list(names)}, but {len(functions)} were given.")
+        space = cls.__new__(cls)
+        linear = Linear.from_json(stored["linear"], len(inputs))
+        space._define(inputs, stored["named"], linear, functions, missing=() if functions else names)
+        return space
+
+    def differences(self, other: "Space") -> list[str]:
+        """How `other` differs from this space, a phrase for each difference. Units are only labels and do not count."""
+        if self.names != other.names:
+            return [f"the inputs are {list(self.names)}, not {list(other.names)}"]
+        pairs: list[tuple[str, Any, Any]] = [
+            *((f"input {name!r} is", item, other.inputs[name]) for name, item in self.inputs.items()),
+            ("the linear constraints are", self.region.linear.to_json(), other.region.linear.to_json()),
+            ("the constraint functions are", self._predicate_names, other._predicate_names),
+        ]
+        return [f"{subject} {ours}, not {theirs}" for subject, ours, theirs in pairs if ours != theirs]
+
+
+def as_space(space: Any) -> Space:
+    """A `Space` as it is, or the one that a list or dict of inputs defines."""
+    return space if isinstance(space, Space) else Space(space)
+
+
+def _read_inputs(inputs: Any) -> tuple[dict[str, Input], bool]:
+    """The checked inputs by name, and whether the user named them."""
+    if isinstance(inputs, Iterable) and not isinstance(inputs, Sized):  # such as zip(lows, highs)
+        inputs = [item for item, _ in zip(inputs, range(MAX_INPUTS + 1), strict=False)]
+    if isinstance(inputs, str | set) or not isinstance(inputs, Iterable) or not isinstance(inputs, Sized):
+        raise InputError(f"A space is a list of (low, high), or a dict of inputs by name; got {reprlib.repr(inputs)}.")
+    if not 0 < len(inputs) <= MAX_INPUTS:
+        raise InputError(f"A space needs at least one input and at most {MAX_INPUTS:,}.")
+    pairs = list(inputs.items() if isinstance(inputs, Mapping) else inputs)
+    named = isinstance(inputs, Mapping) or all(map(_is_named, pairs))
+    checked: dict[str, Input] = {}
+    width = 0
+    for name, definition in pairs if named else [(f"x{j}", item) for j, item in enumerate(pairs)]:
+        if not isinstance(name, str) or not name or name != name.strip() or not name.isprintable():
+            raise InputError(f"An input's name must be printable text with no space at its ends, not {name!r}.")
+        if name in checked:
+            raise InputError(f"Input {name!r} is defined twice; give each input its own name.")
+        checked[str(name)] = as_input(name, definition)
+        if (width := width + checked[name].width) > MAX_WIDTH:
+            raise InputError(f"A space takes at most {MAX_WIDTH:,} inputs and Choice values in all.")
+    return checked, named
+
+
+def _is_named(item: Any) -> bool:
+    pair = isinstance(item, tuple | list) and len(item) == 2
+    return pair and isinstance(item[0], str) and not isinstance(item[1], str)
