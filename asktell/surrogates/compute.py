@@ -1,0 +1,87 @@
+"""Where and how tensors are computed: the device, threads, and chunks that bound memory."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import scipy.optimize  # noqa: F401  (loads SciPy's BLAS, so that the thread controller finds it)
+import torch
+from threadpoolctl import ThreadpoolController
+from torch import Tensor
+
+from asktell.errors import InputError
+
+_CHUNK_ELEMENTS = 2**22
+_THREADS_PAY_FROM = 1500  # runs
+
+
+def usable_device(name: Any) -> torch.device:
+    """The torch device called `name`, once it has shown that it can compute in float64."""
+    try:
+        device = torch.device(name)
+        torch.ones(1, dtype=torch.float64, device=device).sum().item()
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        reason = str(error).splitlines()[0][:160]
+        raise InputError(
+            f'device={name!r} is not available or cannot compute in float64 ({reason}). Use "cpu" or a CUDA GPU.'
+        ) from None
+    return device
+
+
+def in_chunks(function: Callable[[Tensor], Tensor], X: Tensor, width: int) -> Tensor:
+    """`function(X)`, a few rows at a time, where each row needs `width` numbers of working space."""
+    return torch.cat([function(part) for part in X.split(max(64, _CHUNK_ELEMENTS // max(width, 1)))])
+
+
+def gradient_of(function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+    """(m, D) gradient of a `function` that maps each row of `X` to one number."""
+    with torch.enable_grad():
+        X = X.detach().requires_grad_()
+        return torch.autograd.grad(function(X).sum(), X)[0]
+
+
+@contextmanager
+def computing(runs: int) -> Iterator[None]:
+    """Work on a model of `runs` results: no autograd graph, and one thread unless the matrices are large.
+
+    On small arrays, threads spend longer waiting for each other than working, most of all beside other processes.
+    """
+    with torch.no_grad():
+        if runs >= _THREADS_PAY_FROM:
+            yield
+        else:
+            with _one_thread:
+                yield
+
+
+class _OneThread:
+    """Holds torch and BLAS to one thread, and puts the user's counts back, however uses nest or overlap."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._local = threading.local()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._threads = torch.get_num_threads()
+                self._blas = _controller().limit(limits=1, user_api="blas")
+            self._users += 1
+            self._local.depth = getattr(self._local, "depth", 0) + 1
+            torch.set_num_threads(1)
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            self._local.depth -= 1
+            if not self._users:
+                self._blas.restore_original_limits()
+            if not self._local.depth:  # torch keeps a count for each Python thread
+                torch.set_num_threads(self._threads)
+
+
+_controller = cache(ThreadpoolController)
+_one_thread = _OneThread()

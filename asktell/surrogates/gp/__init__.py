@@ -1,0 +1,55 @@
+"""The exact Gaussian process: GPyTorch modules as the model, solved densely in float64."""
+
+import copy
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import gpytorch
+import torch
+
+from asktell.errors import InputError
+from asktell.surrogates.base import Data
+from asktell.surrogates.gp.fitting import fit_model
+from asktell.surrogates.gp.kernels import BorrowedKernel, RadialKernel
+from asktell.surrogates.gp.model import Model
+from asktell.surrogates.gp.posterior import GPPosterior
+from asktell.surrogates.gp.profiles import PROFILES
+
+_TRENDS = ("constant", "linear", "quadratic")
+
+
+@dataclass(frozen=True, kw_only=True)
+class GP:
+    """One exact Gaussian process (Sacks, Welch, Mitchell and Wynn 1989), fitted by restricted likelihood.
+
+    Args:
+        kernel: "matern52", "matern32" or "gaussian", with a length scale per input; or any GPyTorch kernel on the unit
+            cube. That kernel is copied, its priors and constraints hold, and its overall variance is estimated.
+        trend: "constant", "linear" or "quadratic". Its coefficients are integrated out, so their uncertainty is in the
+            variance. A lower degree stands in until the runs outnumber the coefficients by two.
+        mean: Any GPyTorch mean, from the unit cube to the standardised response, fitted and added to the trend.
+    """
+
+    name: ClassVar[str] = "gp"
+    kernel: str | gpytorch.kernels.Kernel = "matern52"
+    trend: str = "constant"
+    mean: gpytorch.means.Mean | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.kernel, gpytorch.kernels.Kernel) and self.kernel not in list(PROFILES):
+            raise InputError(f"Unknown kernel {self.kernel!r}. Use {', '.join(PROFILES)} or a GPyTorch kernel.")
+        if self.trend not in _TRENDS:
+            raise InputError(f"Unknown trend {self.trend!r}. Use {', '.join(_TRENDS)}.")
+        if not isinstance(self.mean, gpytorch.means.Mean | None):
+            raise InputError(f"mean must be a GPyTorch mean, not {self.mean!r}. For a polynomial, use trend=.")
+
+    def fit(self, data: Data) -> GPPosterior:
+        n, width = data.X.shape
+        degree = _TRENDS.index(self.trend)
+        while degree and n < math.comb(width + degree, degree) + 2:
+            degree -= 1
+        with torch.device(data.X.device):
+            named = isinstance(self.kernel, str)
+            kernel = RadialKernel(self.kernel, width) if named else BorrowedKernel(self.kernel, data.X)
+        return fit_model(Model(kernel, degree, copy.deepcopy(self.mean), data.X), data)

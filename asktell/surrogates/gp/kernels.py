@@ -1,0 +1,204 @@
+"""GPyTorch kernels that give dense float64 matrices, and the gradient of a function of their Gram matrix."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from asktell.surrogates.gp.profiles import PROFILES
+
+Pullback = Callable[[Tensor], None]
+_BLOCK = 2**16  # numbers that stay in a core's cache
+
+
+class Range(NamedTuple):
+    """Bounds of a raw parameter, and its normal prior."""
+
+    low: float = -30.0
+    high: float = 30.0
+    centre: float = 0.0
+    spread: float = math.inf
+
+
+class DenseKernel(gpytorch.kernels.Kernel):
+    """What fitting needs of a kernel. `ranges` holds the `Range` of each raw parameter, by name."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.ranges: dict[str, Range] = {}
+
+    def gram(self, X: Tensor) -> tuple[Tensor, Pullback]:
+        """K(X, X), of which only the lower triangle counts, and a function that back-propagates a symmetric ∂L/∂K."""
+        raise NotImplementedError
+
+    def prior_variance(self, X: Tensor) -> Tensor:
+        return X.new_ones(len(X))
+
+    def scales(self) -> Tensor | None:
+        """(D,) length scales, if the kernel has any."""
+        return None
+
+
+class _Scaled(DenseKernel):
+    """A kernel on centred inputs with a length scale each, and optionally a logarithmic stretch of each axis."""
+
+    has_lengthscale = True
+
+    def __init__(self, profile: str, width: int, length: float, warped: bool) -> None:
+        positive = gpytorch.constraints.Positive(transform=torch.exp, inv_transform=torch.log)
+        super().__init__(ard_num_dims=width, lengthscale_constraint=positive)
+        self.profile = PROFILES[profile]
+        self.warped = warped
+        self.raw_lengthscale.data.fill_(math.log(length))
+        self.ranges["raw_lengthscale"] = Range(math.log(2e-3), math.log(1e5), math.log(length), 1.5)
+        if warped:
+            self._add("raw_stretch", torch.zeros(width), Range(-5, 5, 0, 1))
+
+    def _add(self, name: str, start: Tensor, limits: Range) -> None:
+        self.register_parameter(name, torch.nn.Parameter(start))
+        self.ranges[name] = limits
+
+    def features(self, X: Tensor) -> Tensor:
+        centred = X - 0.5
+        if self.warped:
+            # log(1 + ct) / c, whose slope falls by exp(raw_stretch) across the box; straight outside it.
+            c = 2 * torch.tanh(self.raw_stretch / 2)
+            c = c + torch.where(c.abs() < 1e-6, 2e-6, 0.0)
+            inside = centred.clamp(-0.5, 0.5)
+            bent = c * inside
+            centred = torch.log1p(bent) / c + (centred - inside) / (1 + bent)
+        return centred * torch.exp(-self.raw_lengthscale)
+
+    def scales(self) -> Tensor:
+        return self.lengthscale.detach().reshape(-1)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        A, B = self.features(x1), self.features(x2)
+        if diag:
+            return torch.stack([self._between(a[None], b[None])[0, 0] for a, b in zip(A, B, strict=True)])
+        rows = max(1, _BLOCK // max(len(B), 1))
+        if len(A) <= rows or A.requires_grad or B.requires_grad or not A.is_cpu:
+            return self._between(A, B)
+        matrix = A.new_empty(len(A), len(B))
+        for part, place in zip(A.split(rows), matrix.split(rows), strict=True):
+            place.copy_(self._between(part, B))
+        return matrix
+
+    def _between(self, A: Tensor, B: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+class RadialKernel(_Scaled):
+    """A profile of the length-scaled distance. With `ridge`, distance also counts along one learned, oblique axis."""
+
+    def __init__(self, profile: str, width: int, *, warped: bool = False, ridge: Tensor | None = None) -> None:
+        super().__init__(profile, width, 0.4 * math.sqrt(width), warped)
+        self.oblique = ridge is not None
+        if ridge is not None:
+            self._add("raw_ridge", ridge[:, None].clone(), Range(-100, 100, 0, 4))
+
+    def features(self, X: Tensor) -> Tensor:
+        Z = super().features(X)
+        return torch.cat([Z, (X - 0.5) @ self.raw_ridge], 1) if self.oblique else Z
+
+    def _between(self, A: Tensor, B: Tensor) -> Tensor:
+        return self.profile(_squared_distances(A, B))
+
+    def gram(self, X: Tensor) -> tuple[Tensor, Pullback]:
+        with torch.enable_grad():
+            features = self.features(X)
+        Z = features.detach()
+        K, slope = self.profile.with_slope(_squared_distances(Z, Z).clamp_min_(0).fill_diagonal_(0))
+
+        def pullback(W: Tensor) -> None:
+            G = (W * slope).fill_diagonal_(0)
+            features.backward((G.sum(1, keepdim=True) * Z - G @ Z) * (4 * self.profile.slope_at_zero))
+
+        return K, pullback
+
+
+class ProductKernel(_Scaled):
+    """∏ⱼ (1 − aⱼ + aⱼ kⱼ): every order of interaction, the higher ones fading as the shares aⱼ fall."""
+
+    def __init__(self, profile: str, width: int, *, warped: bool = False) -> None:
+        super().__init__(profile, width, 0.5, warped)
+        self._add("raw_share", torch.full((width,), -0.5 * math.log(width)), Range(-25, 10, -0.5 * math.log(width), 3))
+
+    def _between(self, A: Tensor, B: Tensor) -> Tensor:
+        product = A.new_ones(len(A), len(B))
+        for a, b, share in zip(A.T.contiguous(), B.T.contiguous(), torch.sigmoid(self.raw_share), strict=True):
+            gap = a[:, None] - b
+            product = torch.lerp(product, product * self.profile(gap * gap), share)
+        return product
+
+    def gram(self, X: Tensor) -> tuple[Tensor, Pullback]:
+        with torch.enable_grad():
+            features, shares = self.features(X), torch.sigmoid(self.raw_share)
+        Z, a = features.detach().T.contiguous(), shares.detach()[:, None, None]
+        n, rest = len(X), 1 - a
+        K = X.new_zeros(n, n)
+        rows = max(16, _BLOCK // Z.numel())
+        strips = []
+        for start in range(0, n, rows):  # strips of the lower triangle: half the work, and it stays in the cache
+            stop = min(start + rows, n)
+            gap = Z[:, start:stop, None] - Z[:, None, :stop]
+            value, slope = self.profile.with_slope(gap * gap)
+            factors = torch.addcmul(rest, a, value)
+            K[start:stop, :stop] = factors.prod(0)
+            strips.append((start, stop, factors.reciprocal_(), gap.mul_(slope)))
+
+        def pullback(W: Tensor) -> None:
+            G = (W * K).tril_(-1)
+            by_feature, by_share = torch.zeros_like(Z), Z.new_zeros(len(Z))
+            for start, stop, inverse, pull in strips:
+                H = inverse.mul_(G[start:stop, :stop])
+                by_share += H.sum((1, 2))
+                H.mul_(pull)
+                by_feature[:, start:stop] += H.sum(2)
+                by_feature[:, :stop] -= H.sum(1)
+            by_feature *= 4 * self.profile.slope_at_zero * a[:, 0]
+            by_share = 2 * (G.sum() - by_share) / shares.detach()  # as (kⱼ − 1) / fⱼ = (1 − 1 / fⱼ) / aⱼ
+            torch.autograd.backward([features, shares], [by_feature.T, by_share])
+
+        return K, pullback
+
+
+class BorrowedKernel(DenseKernel):
+    """A copy of any GPyTorch kernel, evaluated densely and scaled to variance one at the data `X`."""
+
+    def __init__(self, kernel: gpytorch.kernels.Kernel, X: Tensor) -> None:
+        super().__init__()
+        self.kernel = copy.deepcopy(kernel)
+        self.X = X
+
+    def _dense(self, A: Tensor, B: Tensor, diag: bool = False) -> Tensor:
+        with torch.device(A.device), gpytorch.settings.lazily_evaluate_kernels(False):
+            # Unlike GPyTorch's hand-written backward passes, its plain formulas can be differentiated twice.
+            with gpytorch.settings.trace_mode(True):
+                return self.kernel(A, B, diag=diag).to_dense()
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        return self._dense(x1, x2, diag) / self._dense(self.X, self.X, diag=True).mean()
+
+    def prior_variance(self, X: Tensor) -> Tensor:
+        return self.forward(X, X, diag=True)
+
+    def gram(self, X: Tensor) -> tuple[Tensor, Pullback]:
+        with torch.enable_grad():
+            K = self.forward(X, X)
+        return K.detach(), K.backward if K.requires_grad else lambda _: None
+
+    def scales(self) -> Tensor | None:
+        width = self.X.shape[1]
+        for kernel in (self.kernel, *self.kernel.sub_kernels()):
+            if kernel.has_lengthscale and kernel.lengthscale.numel() in (1, width):
+                return kernel.lengthscale.detach().reshape(-1).expand(width)
+        return None
+
+
+def _squared_distances(A: Tensor, B: Tensor) -> Tensor:
+    return torch.addmm(A.square().sum(1, keepdim=True) + B.square().sum(1), A, B.T, alpha=-2)

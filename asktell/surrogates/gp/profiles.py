@@ -1,0 +1,72 @@
+"""Correlation as a function of squared, length-scaled distance s (Rasmussen and Williams 2006, section 4.2)."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+_NEAR = 1e-12
+
+
+class Profile(ABC):
+    slope_at_zero: float
+
+    @abstractmethod
+    def value(self, s: Tensor) -> Tensor:
+        """The correlation at s > 0."""
+
+    @abstractmethod
+    def with_slope(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        """The correlation, and its derivative in s over `slope_at_zero`. Overwrites `s`; not for autograd."""
+
+    def __call__(self, s: Tensor) -> Tensor:
+        """The correlation, with first and second derivatives that are right at zero distance too. May overwrite `s`."""
+        if not s.requires_grad:
+            return self.with_slope(s.clamp_min_(0))[0]
+        return torch.where(s < _NEAR, 1 + self.slope_at_zero * s, self.value(s.clamp_min(_NEAR)))
+
+
+def _decay(exponent: Tensor) -> Tensor:
+    # The floor keeps products of correlations out of the subnormal numbers, where arithmetic is many times slower.
+    return exponent.clamp_min_(-60).exp_()
+
+
+class Gaussian(Profile):
+    slope_at_zero = -1 / 2
+
+    def value(self, s: Tensor) -> Tensor:
+        return torch.exp(-s / 2)
+
+    def with_slope(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        value = _decay(s.mul_(-0.5))
+        return value, value
+
+
+class Matern52(Profile):
+    slope_at_zero = -5 / 6
+
+    def value(self, s: Tensor) -> Tensor:
+        r = torch.sqrt(5 * s)
+        return (1 + r + 5 * s / 3) * torch.exp(-r)
+
+    def with_slope(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        r = s.mul_(5).sqrt()
+        decay = _decay(-r)
+        slope = torch.addcmul(decay, r, decay, out=r)
+        return torch.addcmul(slope, s, decay, value=1 / 3, out=s), slope
+
+
+class Matern32(Profile):
+    slope_at_zero = -3 / 2
+
+    def value(self, s: Tensor) -> Tensor:
+        r = torch.sqrt(3 * s)
+        return (1 + r) * torch.exp(-r)
+
+    def with_slope(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        r = s.mul_(3).sqrt_()
+        decay = _decay(-r)
+        return torch.addcmul(decay, r, decay, out=r), decay
+
+
+PROFILES: dict[str, Profile] = {"gaussian": Gaussian(), "matern52": Matern52(), "matern32": Matern32()}
