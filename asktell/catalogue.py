@@ -1,0 +1,51 @@
+"""From a name, a stored recipe or an object to a criterion or a surrogate that can serve the study."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from asktell import criteria, surrogates
+from asktell.errors import InputError
+from asktell.study import Recipe, Settings
+from asktell.surrogates.compute import usable_device
+
+
+def assemble(settings: Settings, device: Any) -> tuple[criteria.Criterion, surrogates.Surrogate, torch.device]:
+    """The study's criterion, surrogate and device, checked against each other, the inputs and the outputs."""
+    criterion = _build("criterion", settings.criterion, criteria._BY_NAME, "scorer")
+    surrogate = _build("surrogate", settings.surrogate, surrogates._BY_NAME, "fit")
+    if hasattr(criterion, "check"):
+        criterion.check(surrogate, settings.space)
+    if hasattr(criterion, "output"):
+        output_index(criterion.output, settings.outputs, f"{type(criterion).__name__}(output=...)")
+    return criterion, surrogate, usable_device(device)
+
+
+def output_index(output: str | None, outputs: tuple[str, ...] | None, where: str) -> int:
+    """The column of the output called `output`, which may be None if there is only one."""
+    if output is None and len(outputs or [None]) == 1:
+        return 0
+    if not outputs:
+        raise InputError(f"This study has one unnamed output, not {output!r}. Leave the name out of {where}.")
+    if output not in outputs:
+        problem = "This study has several outputs" if output is None else f"There is no output {output!r}"
+        raise InputError(f"{problem}. Name one of {', '.join(map(repr, outputs))} in {where}.")
+    return outputs.index(output)
+
+
+def _build(kind: str, choice: Any, known: Mapping[str, Any], method: str) -> Any:
+    if isinstance(choice, str):
+        choice = Recipe(choice, {})
+    if isinstance(choice, Recipe):
+        if choice.name not in known:
+            raise InputError(f"Unknown {kind} {choice.name!r}. The known ones are {', '.join(known)}.")
+        try:
+            return known[choice.name](**choice.options)
+        except TypeError as error:
+            raise InputError(f"The {kind} {choice.name!r} cannot be made from these options: {error}.") from None
+    if isinstance(choice, type):
+        raise InputError(f"The {kind} must be an object, not a class. Pass {choice.__name__}().")
+    if not callable(getattr(choice, method, None)):
+        raise InputError(f"The {kind} must be one of {', '.join(known)}, or an object with a `{method}` method.")
+    return choice

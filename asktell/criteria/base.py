@@ -1,0 +1,72 @@
+"""What a criterion is given, and what it gives back."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from torch import Tensor
+
+from asktell.space import Space
+from asktell.surrogates import Posterior
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """What a criterion may know beyond the posterior. Tensors are in the unit cube.
+
+    Attributes:
+        space: The user's inputs.
+        reference: (r, D) points that stand for the feasible region in an integral.
+        weights: (r,) their weights, which sum to one and are small where the simulator fails.
+        candidates: (m, D) unused points that the batch is chosen from.
+        pool: Whether only those can be run.
+        seed: The only source of randomness that a criterion may use.
+    """
+
+    space: Space
+    reference: Tensor
+    weights: Tensor
+    candidates: Tensor
+    pool: bool
+    seed: int
+
+    def inputs(self, U: Tensor) -> np.ndarray:
+        """(m, d) points in the user's units."""
+        return self.space.from_unit(U.detach().cpu().numpy())
+
+    def unit(self, points: Any) -> Tensor:
+        """(m, D) unit coordinates of points in the user's units."""
+        return self.reference.new_tensor(self.space.to_unit(self.space.parse(points)))
+
+
+class Scorer(ABC):
+    """Scores points for one batch. Pending runs are committed first, then each point as it is chosen.
+
+    Attributes:
+        log: Whether the scores are logarithms.
+    """
+
+    log: bool = False
+
+    @abstractmethod
+    def score(self, X: Tensor) -> Tensor:
+        """(m,) value of running each of the (m, D) points next; higher is better."""
+
+    @abstractmethod
+    def commit(self, X: Tensor) -> None:
+        """Count the (k, D) points as run, with results not yet known."""
+
+    def suggest(self) -> Tensor | None:
+        """(k, D) points worth adding to the candidates, if any. They are rounded and checked against the space."""
+        return None
+
+
+class Criterion(Protocol):
+    """Anything that turns a posterior into a scorer. With several outputs, each gets a scorer of its own.
+
+    A criterion about one output has an attribute `output`, its name. One with a method `check(surrogate, space)` can
+    refuse there, at construction, what it cannot serve.
+    """
+
+    def scorer(self, posterior: Posterior, context: Context) -> Scorer: ...

@@ -1,0 +1,77 @@
+"""A posterior's covariance once some points count as run. It does not depend on their results."""
+
+import torch
+from torch import Tensor
+
+from asktell.surrogates import Posterior
+
+_TINY = 1e-30
+
+
+class Conditioned:
+    """The variance and covariance that `posterior` will have when the committed points have been run."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self.posterior = posterior
+        self.points = posterior.data.X[:0]
+        self._factor = self.points.new_zeros(0, 0)  # Cholesky factor of the committed results' covariance
+        self._latest: Tracked | None = None
+
+    def commit(self, X: Tensor) -> None:
+        """Count the (k, D) points as run."""
+        old, points = len(self.points), torch.cat([self.points, X.detach()])
+        block = self.posterior.covariance(points, X.detach())
+        explained = torch.linalg.solve_triangular(self._factor, block[:old], upper=False)
+        rest = block[old:] - explained.T @ explained
+        slack = self.posterior.noise + 1e-10 * block[old:].diagonal().abs() + _TINY
+        for _ in range(60):  # rounding can leave a tiny covariance indefinite
+            corner, failed = torch.linalg.cholesky_ex(rest + slack.diag())
+            if not failed and (corner.diagonal().square() > slack / 2).all():
+                break
+            slack = 4 * slack + 1e-10 * rest.abs().max()
+        else:
+            raise ArithmeticError("the posterior covariance is not finite")
+        factor = torch.block_diag(self._factor, corner)
+        factor[old:, :old] = explained.T
+        self.points, self._factor = points, factor
+
+    def variance(self, X: Tensor) -> Tensor:
+        """(m,) variance of the response. Asking again about the same tensor costs only the commits since."""
+        return self._track(X).variance
+
+    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
+        """(a, b) covariance of the response."""
+        return self.posterior.covariance(A, B) - self._track(A).rows.T @ Tracked(self, B).rows
+
+    def _track(self, X: Tensor) -> "Tracked":
+        if X.requires_grad:
+            return Tracked(self, X)
+        if self._latest is None or self._latest.X is not X:
+            self._latest = Tracked(self, X)
+        return self._latest
+
+
+class Tracked:
+    """Fixed points, kept up to date with the commits by one rank-one update each."""
+
+    def __init__(self, conditioned: Conditioned, X: Tensor) -> None:
+        self.X = X
+        self.covariance_with = conditioned.posterior.covariance_with(X)
+        self._conditioned = conditioned
+        self._rows = X.new_zeros(0, len(X))
+        self._before: Tensor | None = None
+
+    @property
+    def rows(self) -> Tensor:
+        """(k, m) V, a row for each commit, such that the covariance has fallen by VᵀV."""
+        done, points, factor = len(self._rows), self._conditioned.points, self._conditioned._factor
+        if done < len(points):
+            rest = self.covariance_with(points[done:]).T - factor[done:, :done] @ self._rows
+            self._rows = torch.cat([self._rows, torch.linalg.solve_triangular(factor[done:, done:], rest, upper=False)])
+        return self._rows
+
+    @property
+    def variance(self) -> Tensor:
+        if self._before is None:
+            self._before = self._conditioned.posterior.variance(self.X)
+        return torch.maximum(self._before - self.rows.square().sum(0), 1e-10 * self._before + _TINY)

@@ -1,0 +1,208 @@
+"""The façade: holds a study and its model, and passes work on."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from asktell.space import Design, Space
+from asktell.study import Run, Settings, Study
+
+if TYPE_CHECKING:
+    from asktell.adviser import Adviser
+
+
+class Prediction(NamedTuple):
+    """The mean and standard deviation of the noise-free response, in the user's units: (m,), or (m, k) by output."""
+
+    mean: np.ndarray
+    std: np.ndarray
+
+
+class Designer:
+    """Chooses a simulator's next runs, and predicts it from those so far.
+
+    Args:
+        space: A list of `(low, high)`; a dict from name to `(low, high)`, `Real`, `Integer` or `Choice`; or a `Space`.
+        criterion: What makes a run worth making: a name, an object from `asktell.criteria`, or your own.
+        surrogate: "auto", "gp", "treed", "ensemble", "bart", an object from `asktell.surrogates`, or your own.
+        initial: How many space-filling runs come first (3d, at least 5), or a design such as `Sobol(16)`.
+        candidates: An (m, d) table of the only points that can be run; or `Sobol()` or `SlicedFactorial()`, for a pool
+            that grows along that sequence by five points a run.
+        outputs: Names for several outputs, or a dict from name to weight.
+        noise: "auto", 0 to interpolate, or a known standard deviation in the output's units; or one for each output.
+        seed: The same seed and history give the same points.
+        device: Where torch computes.
+        path: A folder that keeps the study, which is resumed if it exists. Without it the study lives in memory.
+    """
+
+    def __init__(
+        self,
+        space: Any,
+        *,
+        criterion: Any = "auto",
+        surrogate: Any = "auto",
+        initial: int | Design | None = None,
+        candidates: Any = None,
+        outputs: str | Sequence[str] | Mapping[str, float] | None = None,
+        noise: Any = "auto",
+        seed: int | None = None,
+        device: Any = "cpu",
+        path: str | os.PathLike[str] | None = None,
+    ) -> None:
+        settings = Settings.parse(
+            space,
+            criterion=criterion,
+            surrogate=surrogate,
+            initial=initial,
+            candidates=candidates,
+            outputs=outputs,
+            noise=noise,
+            seed=seed,
+        )
+        if (criterion, surrogate, device) != ("auto", "auto", "cpu"):  # the defaults need no check, so no torch
+            from asktell.catalogue import assemble
+
+            assemble(settings, device)
+        self._hold(Study.create(settings, path), device)
+
+    @classmethod
+    def open(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        criterion: Any = None,
+        surrogate: Any = None,
+        constraints: Sequence[Callable[..., Any]] | None = None,
+        device: Any = "cpu",
+    ) -> Designer:
+        """The study stored in `path`. Pass again whichever of its parts were your own code."""
+        designer = cls.__new__(cls)
+        designer._hold(Study.open(path, criterion=criterion, surrogate=surrogate, constraints=constraints), device)
+        if (criterion, surrogate, device) != (None, None, "cpu"):
+            designer._advise()
+        return designer
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the study to a new folder, and keep it there from now on."""
+        self._study.save(path)
+
+    def ask(self, n: int = 1) -> np.ndarray:
+        """(n, d) new, distinct points in the user's units. They are pending until told or cancelled."""
+        return np.array([run.x for run in self.ask_runs(n)]).reshape(n, self.space.dimension)
+
+    def ask_runs(self, n: int = 1) -> list[Run]:
+        """Like `ask`, but as runs, whose ids `tell_run` takes."""
+        return self._ask(n)
+
+    def tell(self, X: Any, y: Any, *, noise: Any = None, replicate: bool = False) -> None:
+        """Record results `y`, (n,) or (n, k), at the (n, d) points `X`; NaN, infinity or None marks a failed run.
+
+        `noise` is each result's known standard deviation. A result that the study already has changes nothing, unless
+        `replicate` says that it comes from a new run.
+        """
+        self._study.tell(X, y, noise=noise, replicate=replicate)
+
+    def tell_run(self, id: int, y: Any, *, noise: Any = None, message: str | None = None) -> None:
+        """Record the result of run `id`, with a `message` such as why it failed."""
+        self._study.tell_run(id, y, noise=noise, message=message)
+
+    def cancel(self, id: int) -> None:
+        """Give up on a pending run. This says nothing about its inputs, and a late result is still accepted."""
+        self._study.cancel(id)
+
+    def retract(self, id: int) -> None:
+        """Withdraw a wrong result. `tell_run` can then replace it."""
+        self._study.retract(id)
+
+    def expire(self, older_than: float | timedelta) -> list[Run]:
+        """Cancel, and return, the runs that have been pending for longer than `older_than` (seconds)."""
+        return self._study.expire(older_than)
+
+    @property
+    def space(self) -> Space:
+        """The inputs and their constraints."""
+        return self._study.settings.space
+
+    @property
+    def outputs(self) -> tuple[str, ...] | None:
+        """The outputs' names, if they have any."""
+        return self._study.settings.outputs
+
+    @property
+    def path(self) -> Path | None:
+        """The study's folder, or None if it lives in memory."""
+        return self._study.path
+
+    @property
+    def X(self) -> np.ndarray:
+        """(n, d) inputs of the successful runs, by id."""
+        table = self._study.table()
+        return table.X[table.status == "done"]
+
+    @property
+    def y(self) -> np.ndarray:
+        """Their results: (n,), or (n, k) with NaN where a run lacks an output."""
+        table = self._study.table()
+        return self._by_output(table.y[table.status == "done"])
+
+    @property
+    def runs(self) -> list[Run]:
+        """Every run, by id."""
+        return list(self._study.runs)
+
+    @property
+    def pending(self) -> list[Run]:
+        """The runs that await a result."""
+        return [run for run in self._study.runs if run.status == "pending"]
+
+    @property
+    def best(self) -> Run | None:
+        """The run with the lowest result, or None. `EI(maximize=, output=)` sets the direction and the output."""
+        return self._advise().best()
+
+    def predict(self, X: Any) -> Prediction:
+        """The surrogate's mean and standard deviation at (m, d) points."""
+        X, emulator = self.space.parse(X), self._advise().emulator()
+        return Prediction(self._by_output(emulator.mean(X)), self._by_output(emulator.std(X)))
+
+    def gradient(self, X: Any) -> np.ndarray:
+        """Gradient of the mean in the user's units, (m, d) or (m, k, d); NaN along a `Choice`."""
+        X = self.space.parse(X)
+        return self._by_output(self._advise().emulator().gradient(X))
+
+    def score(self, X: Any) -> np.ndarray:
+        """(m,) value of the criterion at (m, d) points, given the pending runs. Higher is better."""
+        X = self.space.parse(X)
+        return self._advise().score(X)
+
+    def __repr__(self) -> str:
+        status = list(self._study.table().status)
+        counts = ", ".join(f"{status.count(kind)} {kind}" for kind in ("done", "pending", "failed"))
+        return f"<Designer of {', '.join(self.space.names)}: {counts}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_adviser": None}  # a fit follows from the study, so a copy can make its own
+
+    def _hold(self, study: Study, device: Any) -> None:
+        study.require_code()
+        self._study, self._device = study, device
+        self._adviser: Adviser | None = None
+
+    def _advise(self) -> Adviser:
+        if self._adviser is None:
+            from asktell.adviser import Adviser  # imports torch, which a job that only tells should not wait for
+
+            self._adviser = Adviser(self._study, self._device)
+        return self._adviser
+
+    def _ask(self, n: int, limit: int | None = None, owner: str | None = None) -> list[Run]:
+        return self._advise().ask(n, limit, owner)
+
+    def _by_output(self, values: np.ndarray) -> np.ndarray:
+        return values if self.outputs else values[:, 0]

@@ -1,0 +1,72 @@
+"""One score for a whole study: the criterion on each output, weighted, and discounted where runs fail."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from asktell.catalogue import output_index
+from asktell.criteria import Context, Criterion, Scorer
+from asktell.emulator import Emulator
+from asktell.selection.success import SuccessModel
+from asktell.study import Table
+
+
+@dataclass(frozen=True)
+class Part:
+    """One output's share of the score."""
+
+    scorer: Scorer
+    weight: float
+    success: SuccessModel | None
+
+
+def outputs_served(criterion: Criterion, emulator: Emulator) -> dict[int, float]:
+    """The weight of each output that the criterion is about and that has results."""
+    weights = dict(enumerate(emulator.settings.weights))
+    if hasattr(criterion, "output"):
+        weights = {output_index(criterion.output, emulator.settings.outputs, "the criterion"): 1.0}
+    weights = {k: weight for k, weight in weights.items() if weight and emulator.posteriors[k] is not None}
+    return {k: float(weight / sum(weights.values())) for k, weight in weights.items()}
+
+
+class Acquisition(Scorer):
+    """The sum over outputs of weight × worth of a run that may fail × score."""
+
+    def __init__(self, criterion: Criterion, emulator: Emulator, table: Table, context: Context) -> None:
+        finished = np.isin(table.status, ["done", "failed"])
+        tried = emulator.tensor(context.space.to_unit(table.X[finished]))
+        models: dict[bytes, SuccessModel] = {}
+        self.parts = []
+        for k, weight in outputs_served(criterion, emulator).items():
+            posterior, worked, success, own = emulator.posteriors[k], ~np.isnan(table.y[finished, k]), None, context
+            assert posterior is not None
+            if not worked.all():
+                if worked.tobytes() not in models:
+                    models[worked.tobytes()] = SuccessModel(tried, worked, context.reference)
+                success = models[worked.tobytes()]
+                own = replace(context, weights=torch.softmax(success.log_relevance(context.reference), 0))
+            self.parts.append(Part(criterion.scorer(posterior, own), weight, success))
+        self.log = any(part.scorer.log or part.success for part in self.parts)
+
+    def score(self, X: Tensor) -> Tensor:
+        if not self.log:
+            return torch.stack([part.weight * part.scorer.score(X) for part in self.parts]).sum(0)
+        return torch.stack([self._log_score(part, X) for part in self.parts]).logsumexp(0)
+
+    @staticmethod
+    def _log_score(part: Part, X: Tensor) -> Tensor:
+        score = part.scorer.score(X)
+        if not part.scorer.log:
+            # The logarithm, continued below zero so that a user's negative scores keep their order.
+            score = torch.where(score > 0, score.clamp_min(1e-300).log(), -700 - (-score).clamp_min(0).log1p())
+        return score + np.log(part.weight) + (part.success.log_worth(X) if part.success else 0)
+
+    def commit(self, X: Tensor) -> None:
+        for part in self.parts:
+            part.scorer.commit(X)
+
+    def suggest(self) -> Tensor | None:
+        points = [points for part in self.parts if (points := part.scorer.suggest()) is not None]
+        return torch.cat(points) if points else None

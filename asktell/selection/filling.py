@@ -1,0 +1,42 @@
+"""Points chosen without a model: the initial design, and gaps filled while results are still out."""
+
+import numpy as np
+
+from asktell.selection.candidates import SAMPLE, design_rng, require, unused
+from asktell.space.designs import spread
+from asktell.study import Settings
+
+
+def from_design(settings: Settings, listed: np.ndarray | None, taken: np.ndarray, n: int) -> np.ndarray:
+    """Up to `n` unused points of the initial design; a first batch larger than the design enlarges it."""
+    space, size = settings.space, settings.initial.size or 0
+    if not len(taken):
+        size = max(size, n)
+    n = min(n, size - len(taken))
+    if n <= 0:
+        return space.from_unit(taken[:0])
+    design = settings.initial.points(space, size, design_rng(settings))
+    if listed is not None and settings.candidates is not None:
+        design = listed[_nearest_distinct(space.to_unit(design), space.to_unit(listed))]
+    free = unused(space, design, taken)
+    if len(free) + len(taken) == len(design):
+        return free[:n]  # every run so far is the design's own, so keep to its order
+    return free[spread(space.to_unit(free), taken, min(n, len(free)))]
+
+
+def fill_gaps(
+    settings: Settings, listed: np.ndarray | None, taken: np.ndarray, n: int, rng: np.random.Generator
+) -> np.ndarray:
+    """`n` unused points, each as far as can be from all before it."""
+    space = settings.space
+    options = space.sample(SAMPLE + 4 * n + len(taken), rng) if listed is None else listed
+    free = require(unused(space, options, taken), n, settings)
+    return free[spread(space.to_unit(free), taken, n)]
+
+
+def _nearest_distinct(targets: np.ndarray, rows: np.ndarray) -> list[int]:
+    lengths, chosen = np.square(rows).sum(1), []
+    for target in targets[: len(rows)]:
+        chosen.append(int(np.argmin(lengths - 2 * rows @ target)))
+        lengths[chosen[-1]] = np.inf
+    return chosen

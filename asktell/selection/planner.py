@@ -1,0 +1,94 @@
+"""From a study's runs to its next points: first the initial design, then the criterion."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from asktell.criteria import Context, Criterion
+from asktell.emulator import Emulator
+from asktell.errors import NoDataError
+from asktell.selection.acquisition import Acquisition, outputs_served
+from asktell.selection.batch import greedy, score_all, shortlist
+from asktell.selection.candidates import SAMPLE, near_boundary, pool, require, unused
+from asktell.selection.filling import fill_gaps, from_design
+from asktell.study import Settings, Table
+from asktell.surrogates.compute import computing
+
+_POOL_AS_REFERENCE = 200  # rows from which a table describes the region of interest better than the box does
+
+
+class Planner:
+    """The next points for the runs in `table`. `fit` gives the emulator, and is called only if one is needed."""
+
+    def __init__(self, settings: Settings, table: Table, criterion: Criterion, fit: Callable[[], Emulator]) -> None:
+        self._settings, self._space, self._table = settings, settings.space, table
+        self._criterion, self._fit = criterion, fit
+        self._live = np.isin(table.status, ["pending", "done", "failed"])
+        self._taken = self._space.to_unit(table.X[self._live])
+        self._rng = np.random.default_rng([settings.seed, len(table.ids), 1])
+
+    def choose(self, n: int) -> np.ndarray:
+        """(n, d) distinct, unused points in the user's units."""
+        listed = pool(self._settings, len(self._taken) + n)
+        if listed is not None:
+            require(unused(self._space, listed, self._taken), n, self._settings)
+        first = from_design(self._settings, listed, self._taken, n)
+        if len(first) == n:
+            return first
+        taken, n = np.concatenate([self._taken, self._space.to_unit(first)]), n - len(first)
+        results = np.count_nonzero(self._table.status == "done")
+        if results < max(2, (self._settings.initial.size or 0) // 2) or not outputs_served(
+            self._criterion, self._fit()
+        ):
+            return np.concatenate([first, fill_gaps(self._settings, listed, taken, n, self._rng)])
+        with computing(results):
+            return np.concatenate([first, self._by_criterion(listed, taken, n)])
+
+    def score(self, X: np.ndarray) -> np.ndarray:
+        """(m,) criterion at points in the user's units, with the pending runs committed."""
+        emulator = self._fit()
+        if not outputs_served(self._criterion, emulator):
+            raise NoDataError("The criterion's output has no result yet. Tell a run that has one.")
+        listed = pool(self._settings, len(self._taken) + 1)
+        with computing(emulator.size):
+            acquisition = self._acquisition(self._candidates(listed, self._taken, 1), listed, self._taken)
+            return score_all(acquisition, emulator.tensor(self._space.to_unit(X))).cpu().numpy()
+
+    def _by_criterion(self, listed: np.ndarray | None, taken: np.ndarray, n: int) -> np.ndarray:
+        space, emulator = self._space, self._fit()
+        X = require(self._candidates(listed, taken, n), n, self._settings)
+        acquisition = self._acquisition(X, listed, taken)
+        if listed is None and (suggested := acquisition.suggest()) is not None:
+            X = unused(space, np.concatenate([X, space.admit(suggested.cpu().numpy())]), taken)
+        U = emulator.tensor(space.to_unit(X))
+        rows = shortlist(acquisition, U, n, self._rng)
+        return X[rows[greedy(acquisition, U[rows], n)]]
+
+    def _candidates(self, listed: np.ndarray | None, taken: np.ndarray, n: int) -> np.ndarray:
+        space = self._space
+        if listed is None:
+            listed = space.sample(max(SAMPLE, 3 * n), self._rng)
+            half = len(listed) // 2
+            listed = np.concatenate([listed[:half], near_boundary(space, space.to_unit(listed[half:]), self._rng)])
+        return unused(space, listed, taken)
+
+    def _acquisition(self, candidates: np.ndarray, listed: np.ndarray | None, taken: np.ndarray) -> Acquisition:
+        space, emulator, table = self._space, self._fit(), self._settings.candidates
+        if isinstance(table, np.ndarray) and len(table) >= _POOL_AS_REFERENCE:
+            region = table[self._rng.permutation(len(table))[:SAMPLE]]
+        else:
+            region = space.sample(SAMPLE, self._rng)
+        reference = emulator.tensor(space.to_unit(region))
+        weights = reference.new_full((len(reference),), 1 / len(reference))
+        seed = int(self._rng.integers(2**31))
+        context = Context(
+            space, reference, weights, emulator.tensor(space.to_unit(candidates)), listed is not None, seed
+        )
+        acquisition = Acquisition(self._criterion, emulator, self._table, context)
+
+        # Runs that finished after the fit, as when another process got in first, count like pending ones.
+        known = np.isin(self._table.ids, emulator.table.ids[emulator.used.any(1)]) | (self._table.status == "failed")
+        waiting = np.concatenate([self._taken[~known[self._live]], taken[len(self._taken) :]])
+        if len(waiting):
+            acquisition.commit(emulator.tensor(waiting))
+        return acquisition
