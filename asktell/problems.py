@@ -1,7 +1,7 @@
 """Standard test functions in their natural units, which stand in for a simulator in examples and benchmarks."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -55,12 +55,14 @@ class Problem:
     def __call__(self, points: Any) -> Any:
         X = self._space.parse(points)
         y = self._formula(*X.T)
-        if isinstance(points, dict):
-            single = not np.ndim(points[self._space.names[0]])
-        else:
-            single = len(X) == 1 and not (isinstance(points, list) and isinstance(points[0], dict))
-            single = single and (points.ndim if hasattr(points, "ndim") else np.ndim(points)) < 2
-        return float(y[0]) if single else y
+        return float(y[0]) if len(X) == 1 and _depth(points) < 2 else y
+
+
+def _depth(points: Any) -> int:
+    """The number of axes, where a dict counts as one."""
+    if isinstance(points, Mapping):
+        return _depth(list(points.values()))
+    return 1 + _depth(points[0]) if isinstance(points, list | tuple) else np.ndim(points)
 
 
 def _abstract(formula: Callable[..., np.ndarray], bounds: list[tuple], minimum: float | None = None) -> Problem:
@@ -213,7 +215,7 @@ piston = _model(
 # Chipman, Ranjan and Wang (2012): examples 1, 3 and 4
 gramacy_lee1 = _abstract(_gramacy_lee1, [(0.5, 2.5)], -0.869011135)
 ronkkonen = _abstract(_ronkkonen, [(0, 1)] * 2, -0.478125)
-spike = _abstract(_spike, [(-2, 2)] * 4, -8.016683705)
+spike = _abstract(_spike, [(-2, 2)] * 4, -8.0166837)
 
 # Christen and Sansó (2011), who add noise with a standard deviation of 3
 plane = _abstract(_plane, [(-2, 6)] * 2, -12.0)

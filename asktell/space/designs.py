@@ -50,7 +50,7 @@ class LatinHypercube(Design):
         if n == 0:
             return space.sample(0, rng)
         region = space.region
-        free = ~region.linear.A.any(axis=0) & (not region.predicates and not space.missing)
+        free = np.all(region.linear.A == 0, axis=0) & (not region.predicates and not space.missing)
         V = latin_columns(region, n, rng)
         if not free.all():
             pool = _pool(space, n, rng)

@@ -95,12 +95,14 @@ class Choice:
         values = tuple(self.values[: MAX_CHOICES + 1])
         if not 0 < len(values) <= MAX_CHOICES:
             raise InputError(f"a Choice needs at least one value and at most {MAX_CHOICES:,}")
-        for index, value in enumerate(values):
+        seen: set[str | float] = set()
+        for value in values:
             whole = isinstance(value, int) and abs(value) <= LARGEST_WHOLE
             if not (whole or isinstance(value, str) or (isinstance(value, float) and math.isfinite(value))):
                 raise InputError(f"a Choice holds text, finite numbers or booleans, not {reprlib.repr(value)}")
-            if any(value == other or str(value) == str(other) for other in values[:index]):
+            if value in seen or str(value) in seen:  # 1 and "1" are the same in a file
                 raise InputError(f"the Choice holds {value!r} twice")
+            seen |= {value, str(value)}
         return Choice(values)
 
     @cached_property

@@ -27,6 +27,9 @@ class Region:
         # Steps are decimals, for which 0.1 + 0.2 <= 0.3 is true. Other inequalities get no tolerance.
         tolerance = self.rounding * (linear.equal | ~linear.A[:, self.continuous].any(axis=1))
         self.lb, self.ub = linear.lb - tolerance, linear.ub + tolerance
+        tied = (linear.A * (self.high - self.low))[linear.equal][:, self.continuous]
+        # Whether the equalities leave no continuous freedom, as when one fraction makes up the rest of stepped ones.
+        self.countable = _rank(tied) == self.continuous.sum()
 
     def columns(self, V: np.ndarray) -> Iterator[tuple[Input, np.ndarray]]:
         return zip(self.inputs, V.T, strict=True)
@@ -48,7 +51,7 @@ class Region:
         return np.column_stack([item.from_cube(share) for item, share in self.columns(C)])
 
     def inside(self, V: np.ndarray) -> np.ndarray:
-        return ((self.low <= V) & (self.high >= V)).all(axis=1)
+        return np.all((self.low <= V) & (self.high >= V), axis=1)
 
     def meets_linear(self, V: np.ndarray) -> np.ndarray:
         totals = V @ self.linear.A.T
@@ -68,6 +71,8 @@ class Region:
         if not rows.any():
             return V
         A, target, V = self.linear.A[rows], self.linear.lb[rows], V.copy()
+        if self.countable:  # from a fixed start, or rounding would turn one point into many
+            V[:, self.continuous] = self.low[self.continuous]
         reach = np.zeros(V.shape)
         for j in np.flatnonzero(self.continuous):
             reach[:, j] = 1 / self.inputs[j].slope(V[:, j])[:, 0]
@@ -81,7 +86,8 @@ class Region:
             size[size == 0] = 1
             moved = V[off] + reach[off] * (np.linalg.pinv(scaled / size) @ (miss[off, :, None] / size))[..., 0]
             V[off] = np.clip(moved, self.low, self.high)
-            reach[off] *= V[off] == moved  # an input that has hit its bound stays there
+            if not self.countable:
+                reach[off] *= V[off] == moved  # an input that has hit its bound stays there
         return V
 
     def list_cells(self) -> np.ndarray | None:
@@ -103,3 +109,8 @@ class Region:
             not_under = totals + most[:, j + 1 :].sum(axis=1) >= self.lb - self.rounding
             V = V[(not_over & not_under).all(axis=1)]
         return V[self.feasible(V)]
+
+
+def _rank(rows: np.ndarray) -> int:
+    rows = rows[rows.any(axis=1)]
+    return int(np.linalg.matrix_rank(rows / np.abs(rows).max(axis=1, keepdims=True))) if rows.size else 0

@@ -80,6 +80,8 @@ class Sampler:
             idle = 0 if len(V) > before else idle + 1
             if len(V) >= n or (idle >= PATIENCE and self.table is None):
                 break
+        if len(V) < n and self.region.predicates and not self.region.countable:
+            raise self._impossible()
         return self.region.decode(V[:n])
 
     @cached_property
@@ -115,7 +117,7 @@ class Sampler:
                 "Check their signs, and that they are in the inputs' own units."
             )
         return InputError(
-            f"No feasible point was found for the constraints {[name_of(each) for each in region.predicates]}. "
+            f"No feasible region was found for the constraints {[name_of(each) for each in region.predicates]}. "
             "They must be True where a run is allowed. If the region is tiny, narrow the bounds or give its linear "
             "part, and any equality, as a LinearConstraint."
         )

@@ -86,7 +86,7 @@ def _move(region: Region, V: np.ndarray, lead: int, direction: np.ndarray, rng: 
     """Slice sampling with shrinkage (Neal 2003) along one direction, in place."""
     item = region.inputs[lead]
     low, high = (np.clip(V[:, lead] + end, item.low, item.high) for end in _chord(region, V, direction))
-    followers = [j for j in np.flatnonzero(direction) if j != lead]
+    followers = [int(j) for j in np.flatnonzero(direction) if j != lead]
     logs = [j for j in followers if region.log[j]]
     waiting, height = np.arange(len(V)), rng.exponential(size=len(V))
     for _ in range(SHRINKS):
