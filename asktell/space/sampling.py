@@ -140,7 +140,11 @@ def _sobol(dimension: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
 def _disperse(region: Region, starts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Walkers that have forgotten where they started."""
     walkers = np.resize(rng.permutation(starts), (WALKERS, starts.shape[1]))
-    return walk(region, walkers, rng, sweeps=max(5, min(40, 2000 // starts.shape[1])))
+    sweeps = max(5, min(40, 2000 // starts.shape[1]))
+    if region.predicates and len(starts) < WALKERS // 4:
+        # In a sliver, only very short moves succeed until the walkers have spread enough to show its direction.
+        walkers = walk(region, walkers, rng, sweeps // 4, tries=30)
+    return walk(region, walkers, rng, sweeps)
 
 
 def _polytope_trials(polytope: Region, starts: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:

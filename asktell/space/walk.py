@@ -10,16 +10,17 @@ import numpy as np
 
 from asktell.space.region import Region
 
-SHRINKS = 6  # tries along one line, each on a shorter stretch than the last
 
+def walk(region: Region, V: np.ndarray, rng: np.random.Generator, sweeps: int, tries: int = 6) -> np.ndarray:
+    """Where the feasible points V are after each input has led a few moves, `sweeps` times over.
 
-def walk(region: Region, V: np.ndarray, rng: np.random.Generator, sweeps: int) -> np.ndarray:
-    """Where the feasible points V are after each input has led a few moves, `sweeps` times over."""
+    A move gives up after so many `tries`, each on a shorter stretch of its line than the last.
+    """
     V = np.array(V, order="F")
     for _ in range(sweeps):
         for lead in rng.permutation(V.shape[1]):
             for direction in _directions(region, V, lead, rng):
-                _move(region, V, lead, direction, rng)
+                _move(region, V, lead, direction, rng, tries)
     return np.ascontiguousarray(V)
 
 
@@ -82,14 +83,16 @@ def _chord(region: Region, V: np.ndarray, direction: np.ndarray) -> tuple[np.nda
     return np.minimum(back.max(axis=0), 0), np.maximum(forth.min(axis=0), 0)
 
 
-def _move(region: Region, V: np.ndarray, lead: int, direction: np.ndarray, rng: np.random.Generator) -> None:
+def _move(
+    region: Region, V: np.ndarray, lead: int, direction: np.ndarray, rng: np.random.Generator, tries: int
+) -> None:
     """Slice sampling with shrinkage (Neal 2003) along one direction, in place."""
     item = region.inputs[lead]
     low, high = (np.clip(V[:, lead] + end, item.low, item.high) for end in _chord(region, V, direction))
     followers = [int(j) for j in np.flatnonzero(direction) if j != lead]
     logs = [j for j in followers if region.log[j]]
     waiting, height = np.arange(len(V)), rng.exponential(size=len(V))
-    for _ in range(SHRINKS):
+    for _ in range(tries):
         old = V if len(waiting) == len(V) else V[waiting]
         new = old.copy(order="F")
         new[:, lead] = item.between(low, high, rng.random(len(old)))

@@ -86,6 +86,11 @@ def test_two_small_islands_get_their_shares():
     assert (draw(Space([(0, 1)] * 2, islands))[:, 0] < 0.5).mean() == pytest.approx(0.2, abs=0.08)
 
 
+def test_walkers_spread_through_a_sliver_from_the_few_points_found_in_it():
+    X = draw(Space([(0, 1)] * 5, lambda X: np.abs(X.sum(axis=1) - 1) < 3e-5))
+    assert_alike(X, default_rng(1).dirichlet(np.ones(5), 5000))
+
+
 def test_a_predicate_within_a_mixture():
     X = draw(Space([(0, 1)] * 3, [total(3, 1, 1), lambda X: X[:, 0] > 0.9]))
     assert_alike(X, [0.9, 0, 0] + 0.1 * default_rng(1).dirichlet(np.ones(3), 5000))
