@@ -1,0 +1,85 @@
+"""The state of every run, replayed from a list of events."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol
+
+from asktell.errors import InputError
+from asktell.study.records import Point, Record
+
+Event = Sequence[Record]  # the new state of each run that one call changed
+
+
+class Store(Protocol):
+    """A list of events that only grows, and that others may be appending to."""
+
+    warm: Any
+
+    def read(self, after: int) -> Iterator[Event]:
+        """The events that follow the first `after`."""
+
+    def append(self, event: Event, after: int) -> bool:
+        """Add `event` if there are exactly `after` events so far; False if another writer came first."""
+
+
+class Memory:
+    """The store of a study without a folder."""
+
+    def __init__(self, events: Sequence[Event] = (), warm: Any = None) -> None:
+        self.events = list(events)
+        self.warm = warm
+
+    def copy(self) -> "Memory":
+        return Memory(self.events, self.warm)
+
+    def read(self, after: int) -> Iterator[Event]:
+        return iter(self.events[after:])
+
+    def append(self, event: Event, after: int) -> bool:
+        self.events.append(event)
+        return True
+
+
+class Ledger:
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.position = 0  # how many events have been replayed
+        self.runs: dict[int, Record] = {}
+        self.next_id = 1
+        self._ids_at: dict[Point, set[int]] = {}
+
+    def refresh(self) -> None:
+        for event in self.store.read(self.position):
+            self._replay(event)
+
+    def commit(self, decide: Callable[[], Event]) -> Event:
+        """Record what `decide` makes of the current state. If another writer comes first, it decides again."""
+        while True:
+            self.refresh()
+            event = decide()
+            if not event:
+                return event
+            if self.store.append(event, self.position):
+                self._replay(event)
+                return event
+            time.sleep(time.perf_counter_ns() % 1009 * 1e-5)  # up to 10 ms, so that writers fall out of step
+
+    def run(self, id: int) -> Record:
+        if id not in self.runs:
+            known = f"The ids go from 1 to {self.next_id - 1}." if self.runs else "The study has no runs yet."
+            raise InputError(f"There is no run {id}. {known}")
+        return self.runs[id]
+
+    def at(self, point: Point) -> list[Record]:
+        """The runs that were asked or told at exactly `point`."""
+        runs = (self.runs[id] for id in sorted(self._ids_at.get(point, ())))
+        return [run for run in runs if point in (run.x, run.asked)]
+
+    def _replay(self, event: Event) -> None:
+        # The position moves last and the rest can be done twice, so Ctrl-C here leaves nothing half applied.
+        for run in event:
+            self.runs[run.id] = run
+            self.next_id = max(self.next_id, run.id + 1)
+            for point in {run.x, run.asked or run.x}:
+                self._ids_at.setdefault(point, set()).add(run.id)
+        self.position += 1

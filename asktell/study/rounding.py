@@ -1,0 +1,85 @@
+"""Recognising an asked point after its trip through an input file.
+
+Closeness is not the test, as it would swallow deliberate neighbours. A told number may differ from the asked one only
+by as much as its own digits leave open: 0.1235 stands for 0.12347, and 0.12347001 does not.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from asktell.space import Choice, Space
+from asktell.study.records import Point
+
+DIGITS = 4  # trailing zeros are invisible, so a number counts as having at least this many significant digits,
+FIXED_FORMAT = 5e-4  # unless fewer still place it to this fraction of its range, as "%.3f" does in [0, 1]
+RESOLVED = 0.1  # some input must be placed to this fraction of its range, or the point could be any run's
+
+
+class Coordinates:
+    """Points of a space as numbers (a choice by its index), and how much rounding each could hide."""
+
+    def __init__(self, space: Space) -> None:
+        self.inputs = list(space.inputs.values())
+
+    def of(self, points: Sequence[Point]) -> np.ndarray:
+        columns = []
+        for index, kind in enumerate(self.inputs):
+            column = [point[index] for point in points]
+            columns.append([kind.values.index(value) for value in column] if isinstance(kind, Choice) else column)
+        return np.array(columns, dtype=float).T
+
+    def spans(self, X: np.ndarray) -> np.ndarray:
+        """(n, d): the length of each input's range, for a log input as it is magnified around the point."""
+        spans = np.ones_like(X)
+        for index, kind in enumerate(self.inputs):
+            if not isinstance(kind, Choice):
+                log = getattr(kind, "log", False)
+                spans[:, index] = X[:, index] * np.log(kind.high / kind.low) if log else kind.high - kind.low
+        return spans
+
+    def slack(self, X: np.ndarray) -> np.ndarray:
+        """(n, d): how far from `X` the numbers can lie that it is a rounding of."""
+        size, spans = np.abs(X), self.spans(X)
+        with np.errstate(all="ignore"):
+            single = size.astype(np.float32)
+            is_single = single == size
+            first = np.where(size > 0, np.floor(np.log10(size)), -300)
+            digits = np.full(X.shape, 17)
+            for count in range(15, 0, -1):
+                place = 10.0 ** (first - count + 1)
+                short = np.round(size / place) * place
+                same = np.abs(short - size) <= 3 * np.spacing(size)
+                digits[same | (is_single & (short.astype(np.float32) == single) & (count <= 6))] = count
+            written = np.where(size > 0, 0.5 * 10.0 ** (first - digits + 1), 0.5)
+            fixed = np.minimum(np.minimum(written, 0.5), FIXED_FORMAT * spans)
+            slack = np.maximum(0.5 * 10.0 ** (first - np.maximum(digits, DIGITS) + 1), fixed)
+            slack += np.where((is_single | (digits <= 9)) & np.isfinite(single), np.spacing(single), 0)
+        # A change of units and back, or a fast text parser, costs a few last bits.
+        return slack + 2 * np.spacing(size) + 1e-14 * spans
+
+
+def find_originals(told: Sequence[Point], asked: Sequence[Point], space: Space) -> list[list[int]]:
+    """For each told point, the indices of the asked points that it is a rounding of, nearest first."""
+    if not told or not asked:
+        return [[] for _ in told]
+    coordinates = Coordinates(space)
+    X, A = coordinates.of(told), coordinates.of(asked)
+    slack, spans = coordinates.slack(X), coordinates.spans(X)
+    ordered = [not isinstance(kind, Choice) for kind in coordinates.inputs]
+    resolved = ((slack <= RESOLVED * spans) & ordered).any(axis=1)
+    # Sorting along the input that tells the points apart best leaves a few to compare with each, not all.
+    starts, stops, order = np.zeros(len(X), int), np.full(len(X), len(A)), np.arange(len(A))
+    for axis in range(X.shape[1]):
+        by_axis = np.argsort(A[:, axis], kind="stable")
+        low = np.searchsorted(A[by_axis, axis], X[:, axis] - slack[:, axis], "left")
+        high = np.searchsorted(A[by_axis, axis], X[:, axis] + slack[:, axis], "right")
+        if (high - low).sum() < (stops - starts).sum():
+            starts, stops, order = low, high, by_axis
+    originals: list[list[int]] = [[] for _ in told]
+    for row in np.flatnonzero(resolved & (stops > starts)):
+        near = order[starts[row] : stops[row]]
+        gaps = np.abs(A[near] - X[row])
+        fits = (gaps <= slack[row]).all(axis=1)
+        originals[row] = near[fits][np.argsort((gaps[fits] / spans[row]).sum(axis=1), kind="stable")].tolist()
+    return originals

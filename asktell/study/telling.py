@@ -1,0 +1,198 @@
+"""Which run each told result belongs to, and what it does to that run. docs/results.md gives the rules."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from asktell.errors import InputError
+from asktell.study.ledger import Ledger
+from asktell.study.records import Point, Record, Values, as_array
+from asktell.study.rounding import Coordinates, find_originals
+from asktell.study.settings import Settings
+
+
+class Told(NamedTuple):
+    """One result as the user gave it: with an id, a point, or both."""
+
+    id: int | None
+    x: Point | None
+    y: Values
+    noise: Values
+    message: str | None = None
+    status: str | None = None  # for an exported run without a result: pending, cancelled or retracted
+    where: str = ""  # its place in a file, for messages
+
+
+class Telling:
+    """The `changes` that some results make to a ledger, and the `warnings` they deserve. The ledger is only read."""
+
+    def __init__(self, told: Sequence[Told], ledger: Ledger, settings: Settings, replicate: bool = False) -> None:
+        self.changes: dict[int, Record] = {}
+        self.warnings: list[str] = []
+        self._ledger, self._settings = ledger, settings
+        self._revived: list[int] = []
+        by_id = [row for row in told if row.x is None or row.id in ledger.runs]
+        by_point = [row for row in told if not (row.x is None or row.id in ledger.runs)]
+        self._check_points([row for row in by_id if row.x is not None])
+        for row in by_id:
+            assert row.id is not None
+            self._update(row.id, row._replace(x=None))
+        owners = self._match(by_point, {row.id for row in by_id}, replicate)
+        for index, id in owners.items():
+            self._update(id, by_point[index])
+        self._add([row for index, row in enumerate(by_point) if index not in owners])
+        self._warn_of_conflicts()
+        if self._revived:
+            self.warnings.append(f"Retracted results were told again, and count again: {_listed(self._revived)}.")
+
+    def _match(self, rows: list[Told], taken: set[int | None], replicate: bool) -> dict[int, int]:
+        """The id of the existing run, by index of row. Each run takes one row at most, so equal rows are replicates."""
+        owners: dict[int, int] = {}
+
+        def claim(near: dict[int, list[Record]], *rules: Callable[[Record, Told], bool]) -> None:
+            for rule in rules:
+                for index, runs in near.items():
+                    if index not in owners:
+                        run = next((run for run in runs if run.id not in taken and rule(run, rows[index])), None)
+                        if run is not None:
+                            owners[index] = run.id
+                            taken.add(run.id)
+
+        rules = (_is_pending, _is_given_up) if replicate else (_is_repeat, _is_pending, _is_given_up, _is_completed)
+        at = {point: self._ledger.at(point) for point in {row.x for row in rows} if point is not None}
+        claim({index: at[row.x] for index, row in enumerate(rows) if row.x is not None and at[row.x]}, *rules)
+        if left := [index for index in range(len(rows)) if index not in owners]:
+            asked = [run for run in self._ledger.runs.values() if run.asked and run.id not in taken]
+            points = [rows[index].x or () for index in left]
+            originals = find_originals(points, [run.asked or () for run in asked], self._settings.space)
+            # Rows with the fewest possible runs choose first.
+            found = sorted(zip(left, originals, strict=True), key=lambda pair: len(pair[1]))
+            claim({index: [asked[place] for place in places] for index, places in found if places}, *rules)
+        return owners
+
+    def _update(self, id: int, row: Told) -> None:
+        try:
+            old = self.changes.get(id) or self._ledger.run(id)
+        except InputError as error:
+            raise InputError(f"{row.where}{error}") from None
+        if row.status:
+            return
+        if old.status != "done":
+            if old.status == "retracted" and _same(old.y, row.y) and _has_any(row.y):
+                self._revived.append(id)
+            new = old._replace(status=_status(row), y=row.y, noise=row.noise, message=row.message)
+            if old.status == new.status == "failed":
+                new = old._replace(message=old.message or row.message)
+        elif _has_any(row.y) and _agree(old.y, row.y) and _agree(old.noise, row.noise):
+            new = old._replace(y=_fill(old.y, row.y), noise=_fill(old.noise, row.noise))
+        else:
+            raise InputError(
+                f"{row.where}Run {id} already has the result {_text(old)}, which differs from {_text(row)}. "
+                f"To replace it, retract run {id} and then tell it again."
+            )
+        if row.x is not None and not old.finished:
+            new = new._replace(x=row.x)
+        if new != old:
+            self.changes[id] = new
+
+    def _add(self, rows: list[Told]) -> None:
+        now, space = time.time(), self._settings.space
+        points = [row.x or () for row in rows]
+        for id, (row, x) in enumerate(zip(rows, points, strict=True), self._ledger.next_id):
+            asked = x if row.status else None
+            self.changes[id] = Record(id, row.status or _status(row), now, x, row.y, row.noise, asked, row.message)
+        X = as_array(points, space)
+        if rows and len(outside := np.flatnonzero(~space.inside(X))):
+            self.warnings.append(
+                f"{len(outside)} told point(s) lie outside the bounds, such as {space.as_dict(X[outside[0]])}. "
+                "They are used all the same; retract them if the units or the order of the inputs were wrong."
+            )
+
+    def _check_points(self, rows: list[Told]) -> None:
+        """Refuse an id that comes with another run's inputs: ids from another study, or a column sorted by itself."""
+        if not rows:
+            return
+        coordinates = Coordinates(self._settings.space)
+        runs = [self._ledger.run(row.id or 0) for row in rows]
+        X = coordinates.of([row.x or () for row in rows])
+        slack = coordinates.slack(X) + 0.01 * coordinates.spans(X)
+        near = [np.abs(X - coordinates.of(P)) <= slack for P in ([r.x for r in runs], [r.asked or r.x for r in runs])]
+        for index, axis in np.argwhere(~(near[0] | near[1]))[:1]:
+            row, run, name = rows[index], runs[index], self._settings.space.names[axis]
+            raise InputError(
+                f"{row.where}Run {run.id} has {name} = {run.x[axis]!r}, not {(row.x or ())[axis]!r}. "
+                "If the ids are not this study's, remove that column or pass --ignore-ids."
+            )
+
+    def _warn_of_conflicts(self) -> None:
+        exact = [output for output, level in enumerate(self._settings.noise) if level == 0]
+        if exact and (ids := sorted(set(self._conflicts(exact)))):
+            self.warnings.append(
+                f"The study has noise=0, but results at the same point differ: {_listed(ids)}. "
+                'All are kept. Retract the wrong ones, or use noise="auto" if the simulator is noisy.'
+            )
+
+    def _conflicts(self, outputs: list[int]) -> Iterator[int]:
+        groups: dict[Point, dict[int, Record]] = {}
+        for run in self.changes.values():
+            if run.x not in groups:
+                groups[run.x] = {other.id: other for other in self._ledger.at(run.x) if other.x == run.x}
+            groups[run.x][run.id] = run
+        for group in groups.values():
+            for output in outputs:
+                done = (run for run in group.values() if run.status == "done" and not run.noise[output])
+                values = {run.id: run.y[output] for run in done if run.y[output] is not None}
+                if len(set(values.values())) > 1:
+                    yield from values
+
+
+def _is_repeat(run: Record, row: Told) -> bool:
+    return run.status == row.status if row.status else run.finished and _same(run.y, row.y)
+
+
+def _is_pending(run: Record, row: Told) -> bool:
+    return run.status == "pending"
+
+
+def _is_given_up(run: Record, row: Told) -> bool:
+    return run.status in ("cancelled", "retracted")
+
+
+def _is_completed(run: Record, row: Told) -> bool:
+    """The row holds outputs that the run lacks, or some that it has; or it is an older export's view of the run."""
+    return bool(row.status) or (run.status == "done" and _has_any(row.y) and _agree(run.y, row.y))
+
+
+def _status(row: Told) -> str:
+    return "done" if _has_any(row.y) else "failed"
+
+
+def _has_any(values: Values) -> bool:
+    return any(value is not None for value in values)
+
+
+def _agree(old: Values, new: Values) -> bool:
+    """Equal wherever both have a value, to the 15 digits that a spreadsheet keeps."""
+    return all(a is None or b is None or math.isclose(a, b, rel_tol=6e-15) for a, b in zip(old, new, strict=True))
+
+
+def _same(old: Values, new: Values) -> bool:
+    return old == new or (_agree(old, new) and all((a is None) == (b is None) for a, b in zip(old, new, strict=True)))
+
+
+def _fill(old: Values, new: Values) -> Values:
+    return tuple(b if a is None else a for a, b in zip(old, new, strict=True))
+
+
+def _text(result: Record | Told) -> str:
+    if not _has_any(result.y):
+        return "a failure"
+    y, noise = (values[0] if len(values) == 1 else list(values) for values in (result.y, result.noise))
+    return f"{y} ± {noise}" if _has_any(result.noise) else f"{y}"
+
+
+def _listed(ids: list[int]) -> str:
+    return f"run{'s' * (len(ids) > 1)} {', '.join(map(str, ids[:10]))}{', ...' * (len(ids) > 10)}"
