@@ -1,0 +1,112 @@
+"""`run`: checks its arguments, picks the workers and hands over to the coordinator."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Executor
+from datetime import timedelta
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from asktell.drivers.command import Command
+from asktell.drivers.coordinator import Coordinator, Summary
+from asktell.drivers.evaluation import Evaluator
+from asktell.drivers.executors import Borrowed
+from asktell.drivers.goal import Goal
+from asktell.drivers.owners import Owner
+from asktell.drivers.processes import MOST_WORKERS, Processes
+from asktell.drivers.progress import LivePlot, Progress
+from asktell.drivers.signals import Signals
+from asktell.drivers.slurm import Slurm, SlurmJobs
+from asktell.drivers.workers import Inline, Workers
+from asktell.errors import InputError
+
+if TYPE_CHECKING:
+    from asktell.designer import Designer
+
+
+def run(
+    designer: "Designer",
+    simulator: Callable[[Any], Any],
+    *,
+    budget: int,
+    workers: int | None = None,
+    executor: Any = None,
+    target_error: float | None = None,
+    time_limit: float | timedelta | None = None,
+    retries: int = 2,
+    progress: bool = True,
+    plot: bool = False,
+) -> Summary:
+    """Ask, simulate and tell until the study has `budget` finished runs. The same call again resumes.
+
+    Each result is told as it arrives. Ctrl-C or SIGTERM ends the runs under way, cancels them, and returns.
+
+    Args:
+        designer: The study.
+        simulator: A function or a `Command`. It gets one point, a dict if the inputs have names and else a (d,) array,
+            and returns a number, k numbers or a dict by output. An exception, NaN or None is a failed run.
+        budget: Finished runs, failed ones included, that the whole study may have.
+        workers: Runs at a time: by default 1, or as many as the executor has workers.
+        executor: A `concurrent.futures.Executor`, a Dask `Client` or `Slurm(...)`. Without one, a single worker is the
+            calling thread and several are local processes.
+        target_error: Stop early once `designer.diagnose().relative_error` has settled below this for every output.
+        time_limit: Seconds after which no run is started. Runs under way are waited for.
+        retries: How often a lost run, whose worker died, is started again before it counts as failed.
+        progress: Whether to report on stderr.
+        plot: Whether to keep `designer.plot()` up to date in a Jupyter notebook.
+
+    Raises:
+        SimulatorError: The first runs all failed, or the workers cannot make runs.
+    """
+    if not hasattr(designer, "_study"):
+        raise InputError(f"run takes a Designer first, not {type(designer).__name__}.")
+    if not callable(simulator):
+        raise InputError(f"The simulator must be a function or an asktell.drivers.Command, not {simulator!r}.")
+    if isinstance(time_limit, timedelta):
+        time_limit = time_limit.total_seconds()
+    _check_count("budget", budget, 0)
+    _check_count("retries", retries, 0)
+    if workers is not None:
+        _check_count("workers", workers, 1, MOST_WORKERS)
+    for name, value in ("target_error", target_error), ("time_limit", time_limit):
+        if value is not None and (isinstance(value, bool) or not isinstance(value, Real) or not value > 0):
+            raise InputError(f"{name} must be a positive number, not {value!r}.")
+
+    study, space, outputs = designer._study, designer.space, designer._study.settings.outputs
+    if isinstance(simulator, Command):
+        example = space.as_dict(space.from_cube(np.full((1, space.dimension), 0.5))[0])
+        simulator = simulator._for_study(example, outputs, study.path, local=executor is None)
+    live_plot = LivePlot(designer) if plot else None
+    display = Progress(budget, shown=progress)
+    goal = Goal(designer, int(budget), time_limit, target_error)
+
+    with Signals() as signals, Owner(study.path) as owner:
+        evaluate = Evaluator(simulator, outputs)
+        place: Workers
+        if isinstance(executor, Slurm):
+            place = SlurmJobs(executor, evaluate, study.path)
+        elif executor is not None:
+            _check_executor(executor)
+            place = Borrowed(executor, evaluate, display.say)
+        elif (workers or 1) > 1 or isinstance(simulator, Command):  # a worker ends its program if we are killed
+            place = Processes(evaluate)
+        else:
+            place = Inline(evaluate, signals)
+        return Coordinator(designer, goal, place, workers, retries, owner, signals, display, live_plot).drive()
+
+
+def _check_count(name: str, value: Any, least: int, most: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        limits = f"at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"{name} must be a whole number, {limits}, not {value!r}.")
+
+
+def _check_executor(executor: Any) -> None:
+    if type(executor).__module__.startswith("submitit"):
+        raise InputError("submitit's jobs are not futures. Pass `executor=asktell.drivers.Slurm(...)`.")
+    if isinstance(executor, type) or not (isinstance(executor, Executor) or hasattr(executor, "submit")):
+        raise InputError(
+            f"executor must be a concurrent.futures.Executor, a Dask Client or Slurm(...), not {executor!r}."
+        )

@@ -1,0 +1,235 @@
+"""The loop that keeps the workers busy."""
+
+import time
+from collections import Counter, deque
+from concurrent.futures import Future
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from asktell.drivers import failures
+from asktell.drivers.evaluation import Outcome
+from asktell.drivers.goal import Goal, Reason
+from asktell.drivers.owners import DEAD, DOUBTFUL, Owner, is_coordinator
+from asktell.drivers.progress import LivePlot, Progress
+from asktell.drivers.recorder import Recorder
+from asktell.drivers.signals import Signals
+from asktell.drivers.slurm import left_by_job
+from asktell.drivers.workers import Workers
+from asktell.errors import ExhaustedError
+from asktell.study import Run
+
+if TYPE_CHECKING:
+    from asktell.designer import Designer
+
+LOOK_AROUND = 5.0  # seconds between looks at other coordinators and at the cluster's size, while nothing arrives
+LARGEST_ASK = 1000
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Why `run` stopped, and the counts of the whole study.
+
+    Attributes:
+        reason: "budget", "target_error", "time_limit", "exhausted" (no unused point is left) or "interrupt".
+        finished: Runs that are over, failed ones included.
+        failed: Runs that gave no result.
+        pending: Runs that are in others' hands.
+        error: The worst output's estimated relative error, if there was a `target_error` and enough data.
+    """
+
+    reason: Reason
+    finished: int
+    failed: int
+    pending: int
+    error: float | None
+
+
+@dataclass
+class Coordinator:
+    designer: "Designer"
+    goal: Goal
+    workers: Workers
+    slots: int | None
+    retries: int
+    owner: Owner
+    signals: Signals
+    progress: Progress
+    plot: LivePlot | None
+
+    def __post_init__(self) -> None:
+        self._study = self.designer._study
+        self._recorder = Recorder(self._study, self.signals)
+        self._running: dict[int, Run] = {}
+        self._waiting: deque[Run] = deque()
+        self._losses: Counter[int] = Counter()
+        self._suspects: list[Run] = []
+        self._first_failure: tuple[Run, Outcome] | None = None
+        self._error: Exception | None = None  # raised once the runs under way are safely in
+        self._exhausted = self._in_doubt = False
+        self._before: Counter[str] = Counter()
+
+    def drive(self) -> Summary:
+        reason: Reason | None = None
+        try:
+            self._resume()
+            while self._step():
+                self._wait()
+        except KeyboardInterrupt:
+            reason = "interrupt"
+        finally:
+            self._close()
+        count = self._count()
+        if self._error is not None:
+            raise self._error
+        if reason is None and self._first_failure and (self._stalled() or count["done"] + count["pending"] == 0):
+            raise failures.broken_simulator(*self._first_failure)
+        finished = count["done"] + count["failed"]
+        reason = reason or self.goal.reason(finished, exhausted=self._exhausted)
+        return Summary(reason, finished, count["failed"], count["pending"], self.goal.error)
+
+    def _resume(self) -> None:
+        """Collect what jobs finished in our absence, and try one suspect to see if the simulator has been mended."""
+        for run in self._study.runs:
+            outcome = left_by_job(self._study.path, run.id) if run.status in ("pending", "cancelled") else None
+            if outcome and not outcome.lost:
+                self._recorder.tell(run.id, outcome)
+        self._reclaim()
+        self._before = count = self._count()
+        others_at_work = any(run.status == "pending" and is_coordinator(run.owner) for run in self._study.runs)
+        if not others_at_work and count["done"] + count["failed"] <= self.goal.budget:
+            self._suspects = failures.suspects(self._study.runs)
+            if self._suspects:
+                self._waiting.append(self._suspects.pop(0))
+
+    def _step(self) -> bool:
+        """Start what runs there is room for. Returns whether there is anything to wait for."""
+        if self.signals.count:
+            raise KeyboardInterrupt
+        self._in_doubt = False
+        try:
+            if self._error is None:
+                with self.signals.raising(at=2):
+                    self.goal.update(self._count()["done"])
+            if self._error is None and not self.goal.met() and not self._stalled():
+                self._reclaim()
+                self._fill()
+            if self._error is None and self.plot:
+                count = self._count()
+                with self.signals.raising(at=2):
+                    self.plot.show(count["done"] + count["failed"], last=not self._running)
+        except Exception as error:
+            self._halt(error)
+        return bool(self._running) or self._in_doubt or self.signals.count > 0
+
+    def _reclaim(self) -> None:
+        """Take over, or else cancel, the pending runs of coordinators that have died."""
+        pending = [run for run in self._study.runs if run.status == "pending" and run.id not in self._running]
+        pending = [run for run in pending if run not in self._waiting]
+        for owner in {run.owner for run in pending if run.owner and is_coordinator(run.owner)}:
+            silence = self.owner.silence(owner)
+            self._in_doubt |= DOUBTFUL < silence <= DEAD
+            for run in pending:
+                if run.owner == owner and silence > DEAD:
+                    if future := self.workers.adopt(run.id):
+                        self._follow(run, future)
+                    else:
+                        self._recorder.cancel(run.id)
+
+    def _fill(self) -> None:
+        free = (self.slots or self.workers.size()) - len(self._running)
+        if free > len(self._waiting):
+            with self.signals.raising(at=2):
+                self._waiting += self._ask(min(free - len(self._waiting), LARGEST_ASK))
+        for _ in range(min(free, len(self._waiting))):
+            if self.signals.count:
+                return
+            run = self._waiting.popleft()
+            self._running[run.id] = run
+            self._show()
+            try:
+                point = dict(run.inputs) if self.designer.space.named else run.x.copy()
+                self._follow(run, self.workers.submit(run.id, point))
+            except BaseException:
+                self._waiting.append(self._running.pop(run.id))
+                raise
+
+    def _ask(self, n: int) -> list[Run]:
+        # Nobody may ever finish the runs that were asked by hand, so they hold no place in the budget.
+        by_hand = sum(run.status == "pending" and not is_coordinator(run.owner) for run in self._study.runs)
+        self._exhausted = False
+        while n:
+            try:
+                return self.designer._ask(n, self.goal.budget + by_hand, self.owner.name)
+            except ExhaustedError as error:
+                n, self._exhausted = min(error.remaining, n - 1), True
+        return []
+
+    def _follow(self, run: Run, future: Future[Outcome]) -> None:
+        self._running[run.id] = run
+        self._recorder.follow(run, future)
+
+    def _wait(self) -> None:
+        running, deadline = len(self._running), time.monotonic() + LOOK_AROUND
+        while len(self._running) == running and time.monotonic() < deadline and not self.signals.count:
+            for run, outcome in self._recorder.arrivals(timeout=0.1):
+                del self._running[run.id]
+                try:
+                    self._take(run, outcome)
+                except Exception as error:
+                    self._waiting.append(run)
+                    self._halt(error)
+        self._show()
+
+    def _take(self, run: Run, outcome: Outcome | BaseException) -> None:
+        if isinstance(outcome, BaseException):
+            raise outcome
+        if outcome.lost:
+            self._losses[run.id] += 1
+            if self._losses[run.id] > self.retries:
+                time.sleep(0.2)  # a scheduler's SIGTERM may reach a worker just before it reaches us
+            if self.signals.count or self._losses[run.id] <= self.retries:
+                self.progress.say(f"Run {run.id} was lost. {outcome.message}")
+                return self._waiting.append(run)
+            outcome = replace(outcome, message=f"Lost on all {self._losses[run.id]} attempt(s). {outcome.message}")
+            self._recorder.tell(run.id, outcome)
+        if not outcome.succeeded:
+            self.progress.say(f"Run {run.id} failed. {outcome.message}")
+            self._first_failure = self._first_failure or (run, outcome)
+        elif run.status == "failed":
+            self._waiting += self._suspects
+            self._suspects = []
+
+    def _stalled(self) -> bool:
+        """Whether the first runs have all failed. Those under way may yet clear the simulator: failing is quick."""
+        count = self._count()
+        enough = failures.patience(self.goal.budget, self._before["done"])
+        no_success = self._first_failure is not None and count["done"] <= self._before["done"]
+        return no_success and count["failed"] - self._before["failed"] >= enough
+
+    def _halt(self, error: Exception) -> None:
+        if self._error is None:
+            self._error = error
+            if self._running:
+                self.progress.say(f"No more runs will start. Waiting for {len(self._running)} to finish. {error}")
+
+    def _close(self) -> None:
+        self._recorder.closing = True
+        try:
+            self.workers.close()
+            self._recorder.flush()
+            kept = set(self._running) if self.workers.keeps_running else set()
+            ours = {*self._running, *(run.id for run in self._waiting)}
+            for run in self._study.runs:
+                if run.status == "pending" and (run.id in ours or run.owner == self.owner.name) and run.id not in kept:
+                    self._recorder.cancel(run.id)
+            self._running.clear()
+            self._show()
+        finally:
+            self.progress.close()
+
+    def _show(self) -> None:
+        count = self._count()
+        self.progress.show(count["done"] + count["failed"], count["failed"], len(self._running), self.goal.error)
+
+    def _count(self) -> Counter[str]:
+        return Counter(self._study.table().status.tolist())

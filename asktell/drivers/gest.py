@@ -1,0 +1,108 @@
+"""A Designer as a generator of the gest-api standard, which libEnsemble and Xopt drive."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from asktell.designer import Designer
+from asktell.errors import ExhaustedError, InputError, MissingExtraError
+from asktell.space import Choice, Integer, Real
+from asktell.study.records import as_points
+from asktell.study.results import parse_results
+from asktell.study.telling import Told
+
+try:
+    import gest_api.generator
+    from gest_api.vocs import VOCS, ContextualVariable, DiscreteVariable, ExploreObjective, MaximizeObjective
+except ImportError as error:
+    raise MissingExtraError.of("asktell.drivers.Generator", "gest-api", "gest") from error
+
+
+class Generator(gest_api.generator.Generator):
+    """Suggests the runs of a `Designer`, which is kept as `.designer`.
+
+    The outputs are the objectives, or the observables if there are none. "EXPLORE" objectives get the default
+    criterion, and a single "MINIMIZE" or "MAXIMIZE" objective gets expected improvement.
+
+    Args:
+        vocs: The variables, objectives and constants.
+        **options: Passed on to the `Designer`, such as `seed`, `criterion` or `path`.
+    """
+
+    returns_id = True
+
+    def __init__(self, vocs: VOCS, **options: Any) -> None:
+        super().__init__(vocs)
+        self.vocs = vocs
+        space = {name: _as_input(name, variable) for name, variable in vocs.variables.items()}
+        if "criterion" not in options:
+            options["criterion"] = _criterion(vocs)
+        options.setdefault("outputs", vocs.objective_names or sorted(vocs.observable_names))
+        self.designer = Designer(space, **options)
+
+    def _validate_vocs(self, vocs: VOCS) -> None:
+        if not isinstance(vocs, VOCS):
+            raise InputError(f"The generator takes a gest_api.vocs.VOCS, not {type(vocs).__name__}.")
+        if not (vocs.objectives or vocs.observables):
+            raise InputError('There is nothing to learn. Add an objective, such as objectives={"f": "EXPLORE"}.')
+        if vocs.constraints:
+            raise InputError(
+                f"asktell cannot constrain outputs. Make {vocs.constraint_names} objectives or observables."
+            )
+
+    def suggest(self, num_points: int | None = None) -> list[dict[str, Any]]:
+        """Exactly `num_points` points, by default one: each has the variables, the constants and `_id`."""
+        try:
+            runs = self.designer.ask_runs(1 if num_points is None else num_points)
+        except ExhaustedError as error:  # the standard calls for a ValueError
+            raise InputError(str(error)) from error
+        constants = {name: constant.value for name, constant in self.vocs.constants.items()}
+        return [{**run.inputs, **constants, "_id": run.id} for run in runs]
+
+    def ingest(self, results: list[dict[str, Any]]) -> None:
+        """Record all of the results or, on an error, none. Those without an `_id` are matched by their variables."""
+        known = {run.id for run in self.designer.runs}
+        self.designer._study.record([self._as_told(result, known) for result in results])
+
+    def _as_told(self, result: dict[str, Any], known: set[int]) -> Told:
+        space, outputs = self.designer.space, self.designer.outputs or ()
+        run_id = result.get("_id")
+        if run_id is None or run_id == 0 or run_id != run_id:  # an empty cell is 0 in libEnsemble and NaN in pandas
+            run_id = None
+        elif run_id not in known:
+            raise InputError(f"No run has the _id {run_id}. Leave it out of results that were not suggested here.")
+        if lacking := [name for name in (*outputs, *(() if run_id else space.names)) if name not in result]:
+            raise InputError(f"A result lacks {', '.join(lacking)}. For a failed run, give NaN as the output.")
+        (y,) = parse_results({name: result[name] for name in outputs}, 1, outputs)
+        if run_id:
+            return Told(int(run_id), None, y, (None,) * len(y))
+        (x,) = as_points(space.parse({name: result[name] for name in space.names}), space)
+        return Told(None, x, y, (None,) * len(y))
+
+
+def _as_input(name: str, variable: Any) -> Real | Integer | Choice:
+    if isinstance(variable, ContextualVariable):
+        raise InputError(f"asktell chooses every variable, so {name} cannot be contextual. Give it bounds.")
+    if isinstance(variable.dtype, tuple):
+        raise InputError(f"The variable {name} is an array. Give each element a name of its own.")
+    if isinstance(variable, DiscreteVariable):
+        values = sorted(variable.values, key=lambda value: (isinstance(value, str), value))  # a set has no order
+        whole = all(isinstance(value, Integral) and not isinstance(value, bool) for value in values)
+        consecutive = whole and values[-1] - values[0] == len(values) - 1 > 0
+        return Integer(values[0], values[-1]) if consecutive else Choice(values)
+    low, high = variable.domain
+    if variable.dtype is not None and np.issubdtype(variable.dtype, np.integer):
+        return Integer(int(np.ceil(low)), int(np.floor(high)))
+    return Real(low, high)
+
+
+def _criterion(vocs: VOCS) -> Any:
+    if all(isinstance(objective, ExploreObjective) for objective in vocs.objectives.values()):
+        return "auto"
+    if len(vocs.objectives) > 1:
+        raise InputError('asktell optimises one objective at most. Mark them all "EXPLORE", or pass a `criterion`.')
+    from asktell.criteria import EI
+
+    ((name, objective),) = vocs.objectives.items()
+    return EI(maximize=isinstance(objective, MaximizeObjective), output=name)

@@ -1,0 +1,56 @@
+"""When to stop starting runs before the budget is spent."""
+
+import math
+import time
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from asktell.errors import NoDataError
+
+if TYPE_CHECKING:
+    from asktell.designer import Designer
+
+Reason = Literal["budget", "target_error", "time_limit", "exhausted", "interrupt"]
+
+
+class Goal:
+    """The limits of one call of `run`. `error` is the worst output's latest estimate, made only for a target."""
+
+    def __init__(self, designer: "Designer", budget: int, time_limit: float | None, target_error: float | None) -> None:
+        self.budget = budget
+        self.error: float | None = None
+        self._designer = designer
+        self._deadline = time.monotonic() + (time_limit or math.inf)
+        self._rule = None
+        self._judged = 0
+        self._reached = False
+        if target_error is not None:
+            from asktell.analysis.stopping import StoppingRule
+
+            self._rule = StoppingRule(target_error, designer.space.dimension)
+
+    def update(self, successes: int) -> None:
+        """Estimate the error anew if there are new results."""
+        if self._rule is None or successes == self._judged:
+            return
+        self._judged = successes
+        try:
+            error = float(np.max(self._designer.diagnose().relative_error))
+        except NoDataError:
+            return
+        self.error = error
+        self._reached = self._reached or self._rule.update(successes, error)
+
+    def met(self) -> bool:
+        return self._reached or time.monotonic() >= self._deadline
+
+    def reason(self, finished: int, *, exhausted: bool) -> Reason:
+        """Why a call that was not interrupted has stopped."""
+        if self._reached:
+            return "target_error"
+        if finished >= self.budget:
+            return "budget"
+        if exhausted:
+            return "exhausted"
+        return "time_limit" if self.met() else "budget"

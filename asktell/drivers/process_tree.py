@@ -1,0 +1,65 @@
+"""Ending a process together with all that it started."""
+
+import os
+import signal
+import time
+from collections.abc import Collection
+from contextlib import suppress
+
+import psutil
+
+GRACE = 2.0  # seconds between SIGTERM and SIGKILL, in which to give back a licence or stop remote MPI ranks
+
+
+def end_trees(roots: Collection[int]) -> None:
+    """End the processes `roots`, their descendants, and the orphans in the groups and sessions that they lead."""
+    members = _members(roots)
+    if not members:
+        return
+    for process in members:
+        with suppress(psutil.Error):
+            process.terminate()
+    _wait(members)
+    members += _members(roots)
+    for process in members:
+        with suppress(psutil.Error):
+            process.kill()
+    _wait(members)
+
+
+def describe_exit(status: int) -> str:
+    """How a process with this `Popen.returncode` ended, as the rest of a sentence."""
+    if status >= 0:
+        return f"exited with status {status}"
+    return f"was ended by signal {-status} ({signal.strsignal(-status)})"
+
+
+def _members(roots: Collection[int]) -> list[psutil.Process]:
+    """Roots come first, so that none lives to report the death of its child as a result."""
+    pids = dict.fromkeys(roots)
+    if os.name == "posix":
+        for pid in psutil.pids():
+            with suppress(OSError):
+                if pid and (os.getpgid(pid) in roots or os.getsid(pid) in roots):
+                    pids[pid] = None
+    members: dict[int, psutil.Process] = {}
+    for pid in pids:
+        if pid not in members:
+            with suppress(psutil.Error):
+                members[pid] = psutil.Process(pid)
+                members |= {child.pid: child for child in members[pid].children(recursive=True)}
+    return [process for pid, process in members.items() if pid != os.getpid()]
+
+
+def _wait(processes: list[psutil.Process]) -> None:
+    # psutil.wait_procs would reap our own children, and so hide their exit status from subprocess.
+    deadline = time.monotonic() + GRACE
+    while any(map(is_alive, processes)) and time.monotonic() < deadline:
+        time.sleep(0.01)
+
+
+def is_alive(process: psutil.Process) -> bool:
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False

@@ -1,0 +1,100 @@
+"""What the user sees while a study runs: a bar, or plain lines in a log file, and a live plot in a notebook."""
+
+import io
+import math
+import sys
+import time
+from typing import TYPE_CHECKING, Any
+
+from asktell.errors import InputError, MissingExtraError, NoDataError
+
+if TYPE_CHECKING:
+    from asktell.designer import Designer
+
+LOG_INTERVAL = 10.0  # seconds
+PLOT_INTERVAL = 2.0
+
+
+class Progress:
+    """Writes to stderr, unless it is not `shown`."""
+
+    def __init__(self, budget: int, *, shown: bool) -> None:
+        self._budget = budget
+        self._shown = shown and sys.stderr is not None
+        self._live = self._shown and (sys.stderr.isatty() or "ipykernel" in type(sys.stderr).__module__)
+        self._bar: Any = None
+        self._line = self._logged = ""
+        self._logged_at = -math.inf
+
+    def show(self, finished: int, failed: int, running: int, error: float | None) -> None:
+        details = f"{failed} failed, {running} running" + ("" if error is None else f", error {error:.3g}")
+        self._line = f"{finished}/{self._budget} runs, {details}"
+        if self._live:
+            from tqdm import tqdm
+
+            if self._bar is None:
+                self._bar = tqdm(total=self._budget, initial=finished, unit="run", dynamic_ncols=True, smoothing=0)
+            self._bar.n = finished
+            self._bar.set_postfix_str(details)
+        elif time.monotonic() - self._logged_at >= LOG_INTERVAL:
+            self._log()
+
+    def say(self, text: str) -> None:
+        if not self._shown:
+            return
+        try:
+            if self._bar is not None:
+                self._bar.write(text, file=sys.stderr)
+            else:
+                print(time.strftime("%Y-%m-%d %H:%M:%S"), text, file=sys.stderr, flush=True)
+        except OSError:  # a closed pipe is no reason to stop a study
+            self._shown = False
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        else:
+            self._log()
+
+    def _log(self) -> None:
+        if self._line != self._logged:
+            self._logged, self._logged_at = self._line, time.monotonic()
+            self.say(self._line)
+
+
+class LivePlot:
+    """`designer.plot()` in one notebook output, redrawn for at most a fifth of the time."""
+
+    def __init__(self, designer: "Designer") -> None:
+        shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+        if getattr(shell, "kernel", None) is None:
+            raise InputError("plot=True needs a Jupyter notebook. Elsewhere, call `designer.plot()` after the run.")
+        try:
+            import matplotlib  # noqa: F401
+        except ImportError as error:
+            raise MissingExtraError.of("The live plot", "matplotlib", "plot") from error
+        self._designer = designer
+        self._handle: Any = None
+        self._drawn = 0
+        self._due = -math.inf
+
+    def show(self, finished: int, *, last: bool = False) -> None:
+        started = time.monotonic()
+        if finished == self._drawn or (started < self._due and not last):
+            return
+        from IPython.display import Image, display
+        from matplotlib import pyplot
+
+        try:
+            figure = self._designer.plot()
+        except NoDataError:
+            return
+        picture = io.BytesIO()
+        figure.savefig(picture, format="png")
+        pyplot.close(figure)
+        if self._handle is None:
+            self._handle = display(Image(picture.getvalue()), display_id=True)
+        else:
+            self._handle.update(Image(picture.getvalue()))
+        self._drawn = finished
+        self._due = time.monotonic() + max(PLOT_INTERVAL, 4 * (time.monotonic() - started))
