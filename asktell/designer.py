@@ -15,6 +15,8 @@ from asktell.study import Run, Settings, Study
 
 if TYPE_CHECKING:
     from asktell.adviser import Adviser
+    from asktell.analysis.diagnostics import Diagnosis
+    from asktell.analysis.snapshot import Snapshot
 
 
 class Prediction(NamedTuple):
@@ -181,6 +183,12 @@ class Designer:
         X = self.space.parse(X)
         return self._advise().score(X)
 
+    def diagnose(self) -> Diagnosis:
+        """How good the surrogate is, by cross-validation: `.relative_error`, `.coverage`, `.surprises` and more."""
+        from asktell.analysis.diagnostics import diagnose
+
+        return diagnose(self._snapshot())
+
     def __repr__(self) -> str:
         status = list(self._study.table().status)
         counts = ", ".join(f"{status.count(kind)} {kind}" for kind in ("done", "pending", "failed"))
@@ -200,6 +208,12 @@ class Designer:
 
             self._adviser = Adviser(self._study, self._device)
         return self._adviser
+
+    def _snapshot(self) -> Snapshot:
+        from asktell.analysis.snapshot import Snapshot
+
+        adviser = self._advise()
+        return Snapshot(self._study.settings, self._study.table(), adviser.emulator, adviser.score)
 
     def _ask(self, n: int, limit: int | None = None, owner: str | None = None) -> list[Run]:
         return self._advise().ask(n, limit, owner)
