@@ -45,9 +45,15 @@ class Scorer(ABC):
 
     Attributes:
         log: Whether the scores are logarithms.
+        smooth: Whether autograd can pass through `score`. If so, the best candidate is moved uphill before it is asked.
     """
 
     log: bool = False
+    smooth: bool = False
+
+    # For the built-in criteria, and not part of the protocol.
+    apart: bool = False  # keep a batch's points a little way from each other and from pending runs
+    exchange: bool = False  # revisit each point of a batch, given the others
 
     @abstractmethod
     def score(self, X: Tensor) -> Tensor:
