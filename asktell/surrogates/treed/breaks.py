@@ -1,0 +1,197 @@
+"""The default surrogate's way in: find the jumps and kinks that stationary GPs smear, and fit across them."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from asktell.surrogates.base import Data, HeldOut, Posterior
+from asktell.surrogates.gp.fitting import fit_model
+from asktell.surrogates.gp.kernels import ProductKernel, RadialKernel
+from asktell.surrogates.gp.model import Model
+from asktell.surrogates.gp.posterior import GPPosterior
+from asktell.surrogates.treed.cuts import Cut, read_cut
+from asktell.surrogates.treed.screen import FEWEST_ASIDE, suspect
+from asktell.surrogates.treed.sided import SidedKernel, SidedPosterior, with_sides
+
+_RUNS = range(10, 2001)
+_SCREENED = 200  # runs
+_MOST_CUTS = 6
+_SUSPICION = 3.0  # log evidence from the screen that is worth a fit
+_ROUGHNESS = 1.0  # how much worse than its rival the screen's own model may predict
+_KERNELS = {
+    "matern52": (RadialKernel, "matern52"),
+    "gaussian": (RadialKernel, "gaussian"),
+    "gaussian product": (ProductKernel, "gaussian"),
+}
+
+
+def fit_if_broken(data: Data, smooth: Posterior) -> SidedPosterior | None:
+    """A posterior with cuts, if that predicts held-out runs better than the stationary `smooth` does; else None."""
+    if len(data.y) not in _RUNS or not data.y.any():
+        return None
+    try:
+        cuts, warm = _read_state(data)
+        fit = _search(data, smooth, cuts, warm)
+        # The other kernels cost as much again each, so they are tried only where the first comes close.
+        if fit is None or _advantages(fit.posterior(), smooth).sum() < -0.25 * len(data.y) * bool(cuts):
+            return None
+        fits = [fit, *(_Fit.of(data, fit.cuts, name, warm) for name in _KERNELS if name != fit.name)]
+    except (ArithmeticError, np.linalg.LinAlgError):
+        return None
+    broken = max(fits, key=lambda fit: fit.evidence(fit.cuts)).posterior()
+    advantages = _advantages(broken, smooth)
+    margin = advantages.sum() - len(fit.cuts) * _price(data)
+    if margin <= 0:
+        return None
+    # Where the case for the cuts rests on one run, they would not have been there to predict it.
+    kept = advantages < margin
+    broken.held_out = HeldOut(*torch.where(kept, torch.stack(broken.held_out), torch.stack(smooth.leave_one_out())))
+    broken.state = {"cuts": [list(cut) for cut in fit.cuts], "fits": {fit.name: fit.inner.state for fit in fits}}
+    return broken
+
+
+def _search(data: Data, smooth: Posterior, cuts: list[Cut], warm: dict[str, Any]) -> "_Fit | None":
+    """Carry the earlier cuts over to the new runs, add what the screen suspects, and keep those that earn a place."""
+    rows = _telling_runs(data, smooth)
+    X, y = data.X[rows].cpu().numpy(), data.y[rows].cpu().numpy()
+    fit = None
+    if cuts:
+        model = _model(data, len(cuts), "matern52")
+        model.load(np.array(warm["matern52"]["vector"]))
+        fit = _settled(data, _relocated(data, model, cuts), warm)
+    for _ in range(2):
+        cuts = fit.cuts if fit else []
+        rival = fit.inner if fit else smooth
+        more, gain, residuals = suspect(X, y, rival.lengthscales.cpu().numpy(), cuts, _MOST_CUTS - len(cuts))
+        # A kink also mends a rough kernel's view of a smooth curve, but then the rival is far better than either.
+        errors = (data.y - rival.leave_one_out().mean)[rows].cpu().numpy()
+        if gain < _SUSPICION or np.abs(residuals).mean() > _ROUGHNESS * np.abs(errors).mean():
+            break
+        trial = _settled(data, cuts + more, {})
+        if trial is None or (fit and trial.merit <= fit.merit):
+            break
+        fit = trial
+    return fit
+
+
+@dataclass(frozen=True)
+class _Fit:
+    data: Data
+    cuts: list[Cut]
+    name: str
+    inner: GPPosterior
+
+    @classmethod
+    def of(cls, data: Data, cuts: list[Cut], name: str, warm: dict[str, Any]) -> "_Fit":
+        sided = replace(data, X=with_sides(data.X, cuts), warm=warm.get(name))
+        return cls(data, cuts, name, fit_model(_model(data, len(cuts), name), sided))
+
+    def evidence(self, cuts: list[Cut], without: int | None = None) -> float:
+        return _evidence(self.data, self.inner.model, cuts, without)
+
+    @property
+    def merit(self) -> float:
+        return self.evidence(self.cuts) - len(self.cuts) * _price(self.data)
+
+    def posterior(self) -> SidedPosterior:
+        return SidedPosterior(self.data, self.cuts, self.inner)
+
+
+def _model(data: Data, cuts: int, name: str) -> Model:
+    kind, profile = _KERNELS[name]
+    width = data.X.shape[1]
+    with torch.device(data.X.device):
+        return Model(SidedKernel(kind(profile, width), width, cuts), 0, None, data.X)
+
+
+def _settled(data: Data, cuts: list[Cut], warm: dict[str, Any]) -> _Fit | None:
+    """A fit with each cut in its best gap, and without the cuts that do not earn their price."""
+    while cuts:
+        fit = _Fit.of(data, cuts, "matern52", warm)
+        if (moved := _relocated(data, fit.inner.model, cuts)) != cuts:
+            fit = _Fit.of(data, moved, "matern52", {"matern52": fit.inner.state})
+        needed = fit.evidence(moved) - _price(data)
+        spare = [(evidence, k) for k in range(len(moved)) if (evidence := fit.evidence(moved, without=k)) > needed]
+        if not spare:
+            return fit
+        cuts, warm = [cut for k, cut in enumerate(moved) if k != max(spare)[1]], {}
+    return None
+
+
+def _relocated(data: Data, model: Model, cuts: list[Cut]) -> list[Cut]:
+    """Each cut in turn, moved uphill from gap to gap with the hyperparameters held."""
+    cuts = list(cuts)
+    for k in range(len(cuts)):
+        cuts[k] = _best_gap(data, model, cuts, k)
+    return cuts
+
+
+def _best_gap(data: Data, model: Model, cuts: list[Cut], k: int) -> Cut:
+    values = data.X[:, cuts[k].axis].unique().cpu().numpy()
+    first, last = FEWEST_ASIDE - 1, len(values) - FEWEST_ASIDE - 1
+
+    def gap(index: int) -> Cut:
+        return Cut(cuts[k].axis, float(values[index]), float(values[index + 1]))
+
+    @cache
+    def merit(index: int) -> float:
+        return _evidence(data, model, [*cuts[:k], gap(index), *cuts[k + 1 :]]) + math.log(gap(index).width)
+
+    low, high = np.searchsorted(values, [cuts[k].low, cuts[k].high])
+    near = np.linspace(low, max(low, high - 1), 17).round()  # new runs may have divided the old gap
+    best = None
+    while (found := max(map(int, np.unique(near.clip(first, last))), key=merit)) != best:
+        best, near = found, found + np.array([-4, -2, -1, 0, 1, 2, 4])
+    return gap(found)
+
+
+@torch.no_grad()
+def _evidence(data: Data, model: Model, cuts: list[Cut], without: int | None = None) -> float:
+    """The log restricted likelihood under `model` as it stands, optionally with every run on one side of a cut."""
+    points = with_sides(data.X, cuts)
+    if without is not None:
+        points[:, data.X.shape[1] + without :: len(cuts)] = 0
+    solution, variance = model.solve(model.kernel.forward(points, points), replace(data, X=points))
+    return -0.5 * (solution.log_determinant() + solution.freedom * math.log(variance) + solution.misfit / variance)
+
+
+def _price(data: Data) -> float:
+    """What choosing one cut among all the gaps of all the axes can gain by luck, in log evidence."""
+    return math.log(data.X.numel())
+
+
+def _advantages(broken: Posterior, smooth: Posterior) -> Tensor:
+    """(n,) how much better `broken` predicts each held-out run, in log density."""
+
+    def log_density(posterior: Posterior) -> Tensor:
+        mean, variance = posterior.leave_one_out()
+        variance = variance + 1e-16
+        # Student's t on 4 degrees of freedom, so that one surprise does not decide the matter.
+        return -0.5 * variance.log() - 2.5 * ((posterior.data.y - mean).square() / variance / 4).log1p()
+
+    return log_density(broken) - log_density(smooth)
+
+
+def _telling_runs(data: Data, smooth: Posterior) -> np.ndarray:
+    """Rows few enough to screen: the worst predicted, and a sample of the rest."""
+    ranked = (data.y - smooth.leave_one_out().mean).abs().argsort(descending=True, stable=True).cpu().numpy()
+    np.random.default_rng(data.seed).shuffle(ranked[_SCREENED // 3 :])
+    return np.sort(ranked[:_SCREENED])
+
+
+def _read_state(data: Data) -> tuple[list[Cut], dict[str, Any]]:
+    """The earlier cuts and hyperparameters, if `data.warm` holds any that suit these runs."""
+    try:
+        cuts, fits = [read_cut(entry, data.X.shape[1]) for entry in data.warm["cuts"]], dict(data.warm["fits"])
+        vector = np.array(fits["matern52"]["vector"], dtype=float)
+    except (KeyError, TypeError, ValueError):
+        return [], {}
+    usable = cuts and all(len(data.X[:, cut.axis].unique()) >= 2 * FEWEST_ASIDE for cut in cuts)
+    if usable and np.isfinite(vector).all() and vector.shape == _model(data, len(cuts), "matern52").start.shape:
+        return cuts, fits
+    return [], {}

@@ -1,0 +1,118 @@
+"""A quick look for jumps and kinks: every cut of every axis is tried as extra regressors under a few fixed kernels."""
+
+import math
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+from scipy.spatial.distance import cdist
+
+from asktell.surrogates.treed.cuts import Cut
+
+FEWEST_ASIDE = 2  # distinct values on each side of a cut, which also rules out one-hot columns
+_TILTED_UP_TO = 10  # inputs along which a jump may vary
+_TERM_COST = 2.5  # log evidence that a regressor must earn
+_PATIENCE = 1.0  # log evidence that a cut may lose on the way to a better one
+_AXES_PURSUED = 5
+_evidence_of = attrgetter("evidence")
+_SPARE = 6  # runs beyond the regressors, without which a perfect fit means nothing
+
+
+class Finding(NamedTuple):
+    evidence: float
+    cut: Cut | None
+    terms: np.ndarray
+    price: float  # what `evidence` has paid for the choice of this cut
+
+
+class Suspicion(NamedTuple):
+    """Cuts, the log evidence that they add, and the (n,) held-out residuals of a rough model that has them."""
+
+    cuts: list[Cut]
+    gain: float
+    residuals: np.ndarray
+
+
+def suspect(X: np.ndarray, y: np.ndarray, scales: np.ndarray, known: list[Cut], most: int) -> Suspicion:
+    """Up to `most` cuts beyond the `known` ones, chosen greedily."""
+    width = X.shape[1]
+    long = np.maximum(scales, 0.5 * math.sqrt(width))
+    roots = [_inverse_root(X, *guess, known) for guess in ((scales, 1e-7), (2 * long, 1e-8), (long, 3e-3))]
+    terms = np.hstack([np.ones((len(y), 1)), *(_terms(X, cut)[:, :2] for cut in known)])
+    models = [_Whitened(root, terms, y) for root in roots]
+    baseline = max(model.evidence for model in models)
+    best, cuts, spent, axes = Suspicion([], 0.0, y), [], 0.0, list(range(width))
+    while len(cuts) < min(most, len(best.cuts) + 2):  # one cut of two may show little until the other is there
+        by_axis = {axis: max((model.best_cut(X, axis) for model in models), key=_evidence_of) for axis in axes}
+        axes = sorted(axes, key=lambda axis: -by_axis[axis].evidence)[:_AXES_PURSUED]
+        found = by_axis[axes[0]]
+        if found.cut is None or found.evidence - spent < baseline + best.gain - _PATIENCE:
+            break
+        cuts, terms, spent = [*cuts, found.cut], np.hstack([terms, found.terms]), spent + found.price
+        models = [_Whitened(root, terms, y) for root in roots]
+        if (gain := found.evidence + found.price - spent - baseline) > best.gain:
+            best = Suspicion(cuts, gain, max(models, key=_evidence_of).residuals())
+    return best
+
+
+def _inverse_root(X: np.ndarray, scales: np.ndarray, nugget: float, known: list[Cut]) -> np.ndarray:
+    """L⁻¹ for a Matérn 5/2 kernel that lets the response differ a little across the known cuts."""
+    r = math.sqrt(5) * cdist(X / scales, X / scales)
+    K = (1 + r + r * r / 3) * np.exp(-r)
+    for cut in known:
+        above = X[:, cut.axis] > cut.middle
+        K *= 1 - 0.02 * (above[:, None] != above)
+    identity = np.eye(len(X))
+    return solve_triangular(cholesky(K + nugget * identity, lower=True), identity, lower=True)
+
+
+def _terms(X: np.ndarray, cut: Cut) -> np.ndarray:
+    """A step, a hinge, and the step times each other input."""
+    offset = X[:, cut.axis] - cut.middle
+    return (offset > 0)[:, None] * np.column_stack([np.ones(len(X)), offset, np.delete(X, cut.axis, 1)])
+
+
+class _Whitened:
+    """The results under one kernel, with `terms` projected out."""
+
+    def __init__(self, root: np.ndarray, terms: np.ndarray, y: np.ndarray) -> None:
+        Q, R = np.linalg.qr(np.vstack([root @ terms, 1e-4 * np.eye(terms.shape[1])]))
+        Q = Q[: len(y)]
+        self._columns = np.ascontiguousarray((root - Q @ (Q.T @ root)).T)
+        self._y = y @ self._columns
+        self._misfit = self._y @ self._y + 1e-20
+        self._freedom = len(y) - terms.shape[1]
+        volume = np.log(root.diagonal()).sum() - np.log(np.abs(R.diagonal())).sum()
+        self.evidence = volume - self._freedom / 2 * math.log(self._misfit)
+
+    def residuals(self) -> np.ndarray:
+        """(n,) leave-one-out residuals."""
+        return self._columns @ self._y / np.square(self._columns).sum(1)
+
+    def best_cut(self, X: np.ndarray, axis: int) -> Finding:
+        """All the gaps of `axis` at once: whitened regressors are running sums over the runs in order."""
+        order = np.argsort(-X[:, axis], kind="stable")
+        x, width = X[order, axis], X.shape[1]
+        ends = np.flatnonzero(x[:-1] > x[1:])
+        ends = ends[FEWEST_ASIDE - 1 : len(ends) - FEWEST_ASIDE + 1]
+        if not len(ends) or self._freedom < _SPARE + 1:
+            return Finding(-math.inf, None, X[:, :0], 0.0)
+        factors = [np.ones(len(x)), x, *(np.delete(X[order], axis, 1).T if width <= _TILTED_UP_TO else [])]
+        H = np.cumsum(np.stack(factors, 1)[:, :, None] * self._columns[order][:, None], axis=0)[ends]
+        H[:, 1] -= (x[ends] + x[ends + 1])[:, None] / 2 * H[:, 0]
+        gram, along = H @ H.transpose(0, 2, 1), H @ self._y
+        diagonal = np.einsum("cii->ci", gram)
+        diagonal += 1e-9 * diagonal.max()
+        prior = np.log((x[ends] - x[ends + 1]).clip(0.1 / len(x)) / width)
+        best = (-math.inf, 0, [0], 0.0)
+        for kind in ([0], [1], list(range(len(factors)))):
+            if self._freedom >= _SPARE + len(kind):
+                part = along[:, kind]
+                explained = (part * np.linalg.solve(gram[:, kind][:, :, kind], part[..., None])[..., 0]).sum(1)
+                left = (1 - explained / self._misfit).clip(1e-9)
+                gains = prior - (self._freedom - len(kind)) / 2 * np.log(left) - _TERM_COST * len(kind)
+                best = max(best, (gains.max(), ends[gains.argmax()], kind, -prior[gains.argmax()]))
+        gain, end, kind, price = best
+        cut = Cut(axis, float(x[end + 1]), float(x[end]))
+        return Finding(self.evidence + gain, cut, _terms(X, cut)[:, kind], price)
