@@ -14,8 +14,13 @@ from asktell.space import Design, Space
 from asktell.study import Run, Settings, Study
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
     from asktell.adviser import Adviser
     from asktell.analysis.diagnostics import Diagnosis
+    from asktell.analysis.partition import Leaf
+    from asktell.analysis.sensitivity import Sensitivity
     from asktell.analysis.snapshot import Snapshot
 
 
@@ -188,6 +193,50 @@ class Designer:
         from asktell.analysis.diagnostics import diagnose
 
         return diagnose(self._snapshot())
+
+    def sensitivity(self, output: str | None = None) -> Sensitivity:
+        """Sobol indices `.first_order` and `.total`: (d,), or (k, d) for several outputs unless one is named."""
+        from asktell.analysis.sensitivity import sensitivity
+
+        snapshot = self._snapshot()
+        return sensitivity(snapshot, snapshot.indices(output, "sensitivity"))
+
+    def partition(self, output: str | None = None) -> list[Leaf]:
+        """The boxes, each with `.bounds`, `.runs` and `.model`, of a treed surrogate; an empty list for any other."""
+        from asktell.analysis.partition import partition
+
+        snapshot = self._snapshot()
+        return partition(snapshot, snapshot.index(output, "partition"))
+
+    def plot(
+        self,
+        kind: str = "overview",
+        *,
+        output: str | None = None,
+        inputs: str | Sequence[str] | None = None,
+        ax: Axes | None = None,
+    ) -> Any:
+        """A Matplotlib figure of the study; or, given `ax`, one panel drawn there, and then `ax` is returned.
+
+        Args:
+            kind: "overview", "mean", "std", "criterion", "runs", "effects", "sensitivity", "validation" or "history".
+            output: The output to draw. By default each has a row of the figure.
+            inputs: The inputs to draw along. By default those that matter most.
+        """
+        from asktell.analysis.plots import plot
+
+        return plot(self._snapshot(), kind, output, inputs, ax)
+
+    def to_frame(self) -> DataFrame:
+        """Every run as a row: id, the inputs, the outputs (NaN unless done), status, and any noise or message told."""
+        from asktell.analysis.frame import to_frame
+
+        return to_frame(self._study)
+
+    def _repr_html_(self) -> str:
+        from asktell.analysis.summary import summary
+
+        return summary(self._study)
 
     def __repr__(self) -> str:
         status = list(self._study.table().status)

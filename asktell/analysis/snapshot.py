@@ -1,21 +1,19 @@
 """A study at one moment, which is all that an analysis sees."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.spatial import KDTree
+from torch import Tensor
 
 from asktell.catalogue import output_index
+from asktell.emulator import Emulator
 from asktell.errors import NoDataError
 from asktell.study import Settings, Table
-
-if TYPE_CHECKING:
-    from asktell.emulator import Emulator
-    from asktell.surrogates import Posterior
+from asktell.surrogates import Posterior
+from asktell.surrogates.compute import computing, in_chunks
 
 _REGION = 1024
 _POOL_AS_REGION = 200  # rows from which a table, not the box, is what the design serves
@@ -61,20 +59,35 @@ class Snapshot:
         """The same stream every time, apart from those that choose runs."""
         return np.random.default_rng([self.settings.seed, 0, 2])
 
+    @property
+    def pool(self) -> np.ndarray | None:
+        """The table of candidates, if it is large enough to say where the surrogate is to be used."""
+        table = self.settings.candidates
+        return table if isinstance(table, np.ndarray) and len(table) >= _POOL_AS_REGION else None
+
+    def sample(self, n: int) -> np.ndarray:
+        """Up to `n` points, spread over the feasible space or the pool."""
+        space, listed = self.settings.space, self.pool
+        if listed is None and space.missing:  # without the constraint functions, only runs are known to be feasible
+            listed = self.table.X
+        return space.sample(n, self.rng()) if listed is None else listed[self.rng().permutation(len(listed))[:n]]
+
     @cached_property
     def region(self) -> np.ndarray:
-        """(m, d) points that stand for where the surrogate is to be used: the feasible space, or a large pool."""
-        space, pool = self.settings.space, self.settings.candidates
-        if isinstance(pool, np.ndarray) and len(pool) >= _POOL_AS_REGION:
-            return pool[self.rng().permutation(len(pool))[:_REGION]]
-        if space.missing:  # without the constraint functions, only the runs are known to be feasible
-            return self.table.X[self.rng().permutation(len(self.table.X))[:_REGION]]
-        return space.sample(_REGION, self.rng())
+        """(m, d) points that stand for the space in an average."""
+        return self.sample(_REGION)
+
+    def mean(self, X: np.ndarray, k: int) -> np.ndarray:
+        """(m,) the surrogate's mean of output `k` alone, in the standardised units of its data."""
+        posterior, emulator = self.posterior(k), self.emulator
+        with computing(emulator.size):
+            return in_chunks(posterior.mean, self.tensor(X), emulator.size).cpu().numpy()
+
+    def tensor(self, X: np.ndarray) -> Tensor:
+        return self.emulator.tensor(self.settings.space.to_unit(X))
 
     def works(self, X: np.ndarray, k: int) -> np.ndarray:
         """(m,) whether the finished run nearest to each point gave output `k`."""
-        from scipy.spatial import KDTree
-
         finished = np.isin(self.table.status, ["done", "failed"])
         worked, space = self.has_result(k)[finished], self.settings.space
         if worked.all():

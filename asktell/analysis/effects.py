@@ -1,0 +1,66 @@
+"""Main effects: the mean response when one input is held and the others vary."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import qmc
+
+from asktell.analysis.snapshot import Snapshot
+from asktell.space import Choice, Space
+
+_VALUES = 33
+_BACKGROUND = 128
+_SAMPLE = 8192
+_BINS = 12
+
+
+class MainEffect(NamedTuple):
+    """The mean response, (g,), at each of an input's `values`, (g,); both in the user's units."""
+
+    values: np.ndarray
+    mean: np.ndarray
+
+
+def sweep(space: Space, j: int, count: int) -> np.ndarray:
+    """The values of a `Choice`, or up to `count` values of an ordered input, evenly from one bound to the other."""
+    item = space.inputs[space.names[j]]
+    if isinstance(item, Choice):
+        return np.array(item.values, dtype=object if item.text else float)
+    if item.levels is not None and item.levels <= count:
+        return item.level(np.arange(item.levels))
+    return np.unique(item.from_unit(np.linspace(0, 1, count)[:, None]))
+
+
+def main_effect(snapshot: Snapshot, k: int, j: int) -> MainEffect:
+    """The effect of input `j` on output `k`, with the other inputs uniform in the box."""
+    space, data = snapshot.settings.space, snapshot.posterior(k).data
+    values = sweep(space, j, _VALUES)
+    X = np.tile(space.from_cube(sobol_points(snapshot, _BACKGROUND, space.dimension)), (len(values), 1))
+    X[:, j] = np.repeat(values, _BACKGROUND)
+    return MainEffect(values, data.offset + data.scale * snapshot.mean(X, k).reshape(len(values), -1).mean(1))
+
+
+def conditional_effects(snapshot: Snapshot, k: int) -> tuple[list[MainEffect], np.ndarray]:
+    """Main effects where inputs cannot vary freely, as means over slabs of the region; and (d,) the spread of each."""
+    space, data = snapshot.settings.space, snapshot.posterior(k).data
+    X = snapshot.sample(_SAMPLE)
+    y, effects, spreads = snapshot.mean(X, k), [], []
+    for j, item in enumerate(space.inputs.values()):
+        if isinstance(item, Choice):
+            codes, slab = np.unique(item.to_unit(item.encode(X[:, j])).argmax(1), return_inverse=True)
+            values = sweep(space, j, _VALUES)[codes]
+        else:
+            x = X[:, j].astype(float)
+            values, slab = np.unique(x, return_inverse=True)
+            if len(values) > _BINS:
+                edges = np.quantile(x, np.linspace(0, 1, _BINS + 1)[1:-1])
+                slab = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
+                values = np.bincount(slab, x) / np.bincount(slab)
+        mean = np.bincount(slab, y) / np.bincount(slab)
+        effects.append(MainEffect(values, data.offset + data.scale * mean))
+        spreads.append(mean[slab].std())
+    return effects, np.array(spreads)
+
+
+def sobol_points(snapshot: Snapshot, n: int, width: int) -> np.ndarray:
+    return qmc.Sobol(width, rng=snapshot.rng()).random(n)

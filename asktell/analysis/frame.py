@@ -1,0 +1,43 @@
+"""The runs as a DataFrame."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from asktell.errors import MissingExtraError
+from asktell.study import Study
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+def to_frame(study: Study) -> DataFrame:
+    try:
+        import pandas
+    except ImportError as error:
+        raise MissingExtraError.of("to_frame()", "pandas", "plot") from error
+    settings, records = study.settings, study.records
+    outputs = settings.outputs or ("y",)
+    columns: dict[str, Any] = {name: [run.x[j] for run in records] for j, name in enumerate(settings.space.names)}
+
+    def add(name: str, values: Any) -> None:
+        while name in columns:  # the user's own names come first
+            name += "_"
+        columns[name] = values
+
+    def by_output(field: str) -> np.ndarray:
+        rows = [getattr(run, field) if run.status == "done" else [None] * len(outputs) for run in records]
+        return np.array(rows, dtype=float).reshape(-1, len(outputs)).T
+
+    for name, values in zip(outputs, by_output("y"), strict=True):
+        add(name, values)
+    add("status", [run.status for run in records])
+    for name, values in zip(outputs, by_output("noise"), strict=True):
+        if not np.isnan(values).all():
+            add(f"{name}_noise", values)
+    if any(run.message for run in records):
+        add("message", [run.message for run in records])
+    add("id", [run.id for run in records])
+    return pandas.DataFrame(columns)[[*list(columns)[-1:], *list(columns)[:-1]]]

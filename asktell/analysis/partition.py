@@ -1,0 +1,51 @@
+"""A treed surrogate's regions, in the user's units."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from asktell.analysis.snapshot import Snapshot
+from asktell.space import Choice, Integer, Real
+from asktell.surrogates.compute import computing
+
+
+class Leaf(NamedTuple):
+    """A box with a model of its own.
+
+    Attributes:
+        bounds: By input, `(low, high)`; for a `Choice`, the list of its values in the box.
+        runs: How many results it holds.
+        model: What is fitted there.
+    """
+
+    bounds: dict[str, Any]
+    runs: int
+    model: str
+
+
+def partition(snapshot: Snapshot, k: int) -> list[Leaf]:
+    """The leaves of output `k`'s surrogate; none if it has no tree."""
+    posterior, space = snapshot.posterior(k), snapshot.settings.space
+    with computing(snapshot.emulator.size):
+        leaves = posterior.partition() if hasattr(posterior, "partition") else []
+    found = []
+    for leaf in leaves:
+        low, high = (np.array([float(value) for value in corner]) for corner in (leaf.low, leaf.high))
+        bounds = {
+            name: _extent(item, low[space.owner == j], high[space.owner == j])
+            for j, (name, item) in enumerate(space.inputs.items())
+        }
+        found.append(Leaf(bounds, int(leaf.runs), leaf.model))
+    return found
+
+
+def _extent(item: Real | Integer | Choice, low: np.ndarray, high: np.ndarray) -> Any:
+    if isinstance(item, Choice):
+        corners = np.eye(item.width)
+        inside = ((low <= corners) & (corners <= high)).all(1)
+        return [value for value, kept in zip(item.values, inside, strict=True) if kept]
+    ends = item.from_unit(np.array([low, high]))
+    if item.step is not None:  # the nearest step may lie across the split
+        unit = item.to_unit(ends)[:, 0]
+        ends = item.nearest(ends + item.step * np.array([unit[0] < low[0], -1.0 * (unit[1] > high[0])]))
+    return tuple(item.decode(ends))

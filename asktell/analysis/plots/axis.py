@@ -1,0 +1,109 @@
+"""One input as the axis of a plot, and the runs as marks along it."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from asktell.analysis.effects import sweep
+from asktell.analysis.plots.canvas import LITERAL, ORANGE, VERMILION, short
+from asktell.analysis.snapshot import Snapshot
+from asktell.analysis.summary import text
+from asktell.space import Choice, Integer, Space
+
+_TICKS = 12
+# Shape tells the runs apart as well as colour does.
+MARKS: dict[str, dict[str, Any]] = {
+    "done": {"marker": "o", "s": 18, "facecolor": "white", "edgecolor": "black"},
+    "pending": {"marker": "D", "s": 30, "facecolor": ORANGE, "edgecolor": "black"},
+    "failed": {"marker": "X", "s": 55, "facecolor": VERMILION, "edgecolor": "white"},
+}
+
+
+class Axis:
+    """Input `j`, with up to `count` `values`. A `Choice` is laid out at 0, 1, 2, …; anything else at its value."""
+
+    def __init__(self, space: Space, j: int, count: int = 2) -> None:
+        self.j, self.name = j, space.names[j]
+        self.item = space.inputs[self.name]
+        self.ordered = not isinstance(self.item, Choice)
+        self.values = sweep(space, j, count)
+        self.smooth = self.ordered and (self.item.levels is None or self.item.levels > count)
+        self.positions = self.place(self.values)
+
+    def place(self, values: Any) -> np.ndarray:
+        if self.ordered:
+            return np.asarray(values, dtype=float)
+        return self.item.to_unit(self.item.encode(np.asarray(values, dtype=object))).argmax(1).astype(float)
+
+    def edges(self) -> np.ndarray:
+        """The borders of a cell around each position."""
+        if len(self.positions) == 1:
+            return self.positions + np.array([-0.5, 0.5])
+        at = np.log(self.positions) if self.item.log else self.positions
+        edges = np.concatenate([[1.5 * at[0] - 0.5 * at[1]], (at[1:] + at[:-1]) / 2, [1.5 * at[-1] - 0.5 * at[-2]]])
+        return np.exp(edges) if self.item.log else edges
+
+    def spans(self, extent: Any) -> list[tuple[float, float]]:
+        """The stretches of the axis that a leaf's `extent` covers."""
+        if self.smooth:
+            return [extent]
+        inside = (extent[0] <= self.values) & (self.values <= extent[1]) if self.ordered else self._among(extent)
+        changes = np.flatnonzero(np.diff(inside, prepend=False, append=False))
+        return [(low, high) for low, high in self.edges()[changes].reshape(-1, 2)]
+
+    def holds(self, extent: Any, value: Any) -> bool:
+        return extent[0] <= value <= extent[1] if self.ordered else value in extent
+
+    def _among(self, values: list) -> np.ndarray:
+        return np.isin(self.positions, self.place(values))
+
+    def label(self, ax: Axes, side: str = "x") -> None:
+        """Give one side of `ax` this input's name, unit, scale and ticks."""
+        axis = ax.xaxis if side == "x" else ax.yaxis
+        unit = f" ({short(self.item.unit)})" if self.item.unit else ""
+        axis.set_label_text(short(self.name) + unit, **LITERAL)
+        if isinstance(self.item, Choice):
+            every = -(-len(self.values) // _TICKS)
+            names = [short(text(value), 16) for value in self.item.values[::every]]
+            tilt = {"rotation": 30, "ha": "right"} if side == "x" and sum(map(len, names)) > 24 else {}
+            axis.set_ticks(self.positions[::every], names, **LITERAL, **tilt)
+            ax.set(**{f"{side}lim": (-0.5, len(self.values) - 0.5)})
+        elif self.item.log:
+            ax.set(**{f"{side}scale": "log"})
+            if self.item.high > 10 * self.item.low:
+                axis.set_minor_formatter("")
+        else:
+            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=isinstance(self.item, Integer)))
+
+
+def runs_by_status(snapshot: Snapshot, k: int | None) -> dict[str, np.ndarray]:
+    """The rows of the table for each mark that has any. A run that lacks output `k` has failed to give it."""
+    status = snapshot.table.status
+    done = status == "done" if k is None else snapshot.has_result(k)
+    rows = {"done": done, "pending": status == "pending", "failed": np.isin(status, ["done", "failed"]) & ~done}
+    return {name: np.flatnonzero(mask) for name, mask in rows.items() if mask.any()}
+
+
+def mark(ax: Axes, status: str, x: np.ndarray, y: np.ndarray, *, faint: bool = False, **options: Any) -> None:
+    style = MARKS[status] | {"linewidths": 0.6, "zorder": 4, "clip_on": False, "label": status}
+    shrink = min(1.0, max(0.15, 100 / len(x))) * (0.55 if faint else 1)  # so that many runs do not hide the surface
+    ax.scatter(x, y, **(style | {"s": style["s"] * shrink, "alpha": 0.55 if faint else None} | options))
+
+
+def mark_along(ax: Axes, snapshot: Snapshot, k: int, axis: Axis, *, results: bool = True, faint: bool = False) -> None:
+    """The results against one input, with the runs that have none along the foot of the panel."""
+    for status, rows in runs_by_status(snapshot, k).items():
+        x = axis.place(snapshot.table.X[rows, axis.j])
+        if status == "done" and results:
+            mark(ax, status, x, snapshot.table.y[rows, k], faint=faint, zorder=1.5 if faint else 4)
+        else:
+            mark(ax, status, x, np.zeros(len(x)), transform=ax.get_xaxis_transform())
+            ax.update_datalim(np.column_stack([x, x]), updatey=False)
+
+
+def mark_across(ax: Axes, snapshot: Snapshot, k: int | None, first: Axis, second: Axis) -> None:
+    """The runs in the plane of two inputs."""
+    for status, rows in runs_by_status(snapshot, k).items():
+        mark(ax, status, *(axis.place(snapshot.table.X[rows, axis.j]) for axis in (first, second)))

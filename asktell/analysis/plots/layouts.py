@@ -1,0 +1,128 @@
+"""The rows of panels that make up each kind of plot."""
+
+from collections.abc import Callable, Iterable
+from functools import cache, cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from asktell.analysis.diagnostics import FEWEST_RESULTS, Diagnosis, diagnose
+from asktell.analysis.effects import MainEffect, conditional_effects, main_effect
+from asktell.analysis.plots import panels
+from asktell.analysis.plots.canvas import Row, short
+from asktell.analysis.plots.slices import Slice
+from asktell.analysis.sensitivity import Sensitivity, rough_totals, sensitivity
+from asktell.analysis.snapshot import Snapshot
+from asktell.errors import NoDataError
+
+_ACROSS = 4
+_MOST_EFFECTS = 12
+_WIDE = 11.5  # inches
+
+
+class Layout:
+    """The plots of output `k`, along the `chosen` inputs or else those that matter most."""
+
+    def __init__(
+        self, snapshot: Snapshot, k: int, chosen: list[int] | None, diagnosis: Callable[[], Diagnosis]
+    ) -> None:
+        self.snapshot, self.k, self.chosen, self.diagnosis = snapshot, k, chosen, diagnosis
+        self.space, self.name = snapshot.settings.space, snapshot.outputs[k]
+        self.results = int(snapshot.has_result(k).sum())
+
+    def overview(self) -> list[Row]:
+        if not self.results:
+            return [self.runs()[0]._replace(title=f"No result of {short(self.name)} yet")]
+        cut = self._slice
+        criterion = [partial(cut.draw, "criterion")] if self._has_criterion() else []
+        if len(cut.axes) == 1:
+            below = [Row(criterion, width=7.5, height=1.9)] if criterion else []
+            return [Row([partial(cut.draw, "mean")], cut.caption, 7.5, 3.5), *below]
+        surfaces = Row([partial(cut.draw, "mean"), partial(cut.draw, "std"), *criterion], cut.caption, _WIDE, 3.4)
+        return [*self.effects(_ACROSS), surfaces] if self.space.dimension > 2 else [surfaces]
+
+    def quantity(self, name: str) -> list[Row]:
+        return [Row([partial(self._slice.draw, name)], self._slice.caption, 6.4, 4.6)]
+
+    def runs(self) -> list[Row]:
+        columns = self.chosen or list(range(self.space.dimension))[:2]
+        return [Row([partial(panels.runs, self.snapshot, self.k, columns)])]
+
+    def effects(self, most: int = _MOST_EFFECTS) -> list[Row]:
+        columns = self.chosen or self._ranked[:most]
+        drawn = [partial(panels.effect, self.snapshot, self.k, j, self._effect(j)) for j in columns]
+        title = "Mean over the feasible region at each value" if self._tied else "Main effects"
+        if not self.chosen and len(columns) < self.space.dimension:
+            title += f": the {len(columns)} of {self.space.dimension} inputs that matter most"
+        groups = np.array_split(np.arange(len(drawn)), -(-len(drawn) // _ACROSS))
+        width = min(_WIDE, 1.5 + 3.4 * len(groups[0]))
+        return [Row([drawn[i] for i in group], "" if group[0] else title, width, 2.7, True) for group in groups]
+
+    def sensitivity(self) -> list[Row]:
+        return self.bars(sensitivity(self.snapshot, [self.k]))
+
+    def bars(self, found: Sensitivity) -> list[Row]:
+        height = 1.3 + 0.35 * min(self.space.dimension, panels.MOST_BARS)
+        return [Row([partial(panels.indices, found, self.name)], height=height)]
+
+    def check(self, panel: Callable[..., None]) -> list[Row]:
+        if self.results < FEWEST_RESULTS:
+            raise NoDataError(f"This plot needs at least {FEWEST_RESULTS} results of {self.name!r}. Tell more runs.")
+        return [Row([partial(panel, self.diagnosis(), self.k, self.name)], width=5.4)]
+
+    def _has_criterion(self) -> bool:
+        try:
+            return self.snapshot.score is not None and self._slice.criterion is not None
+        except NoDataError:  # it is about an output that has no result yet
+            return False
+
+    @cached_property
+    def _slice(self) -> Slice:
+        return Slice(self.snapshot, self.k, self.chosen or sorted(self._ranked[:2]))
+
+    @property
+    def _tied(self) -> bool:
+        """Whether one input can not be varied alone without leaving the region."""
+        return self.space.constrained or self.snapshot.pool is not None
+
+    @cached_property
+    def _conditional(self) -> tuple[list[MainEffect], np.ndarray]:
+        return conditional_effects(self.snapshot, self.k)
+
+    def _effect(self, j: int) -> MainEffect:
+        return self._conditional[0][j] if self._tied else main_effect(self.snapshot, self.k, j)
+
+    @cached_property
+    def _ranked(self) -> list[int]:
+        if self.space.dimension <= 2:
+            return list(range(self.space.dimension))
+        importance = self._conditional[1] if self._tied else rough_totals(self.snapshot, self.k)
+        return np.argsort(-importance, kind="stable").tolist()
+
+
+class Kind(NamedTuple):
+    rows: Callable[[Layout], list[Row]]
+    most_inputs: int
+
+
+KINDS = {
+    "overview": Kind(Layout.overview, 2),
+    "mean": Kind(partial(Layout.quantity, name="mean"), 2),
+    "std": Kind(partial(Layout.quantity, name="std"), 2),
+    "criterion": Kind(partial(Layout.quantity, name="criterion"), 2),
+    "runs": Kind(Layout.runs, 2),
+    "effects": Kind(Layout.effects, 40),
+    "sensitivity": Kind(Layout.sensitivity, 0),
+    "validation": Kind(partial(Layout.check, panel=panels.validation), 0),
+    "history": Kind(partial(Layout.check, panel=panels.history), 0),
+}
+SHARED = ("criterion",)  # kinds that are the same for every output
+
+
+def rows(snapshot: Snapshot, kind: str, outputs: list[int], chosen: list[int] | None) -> list[Row]:
+    return [row for layout in layouts(snapshot, outputs, chosen) for row in KINDS[kind].rows(layout)]
+
+
+def layouts(snapshot: Snapshot, outputs: Iterable[int], chosen: list[int] | None = None) -> list[Layout]:
+    diagnosis = cache(partial(diagnose, snapshot))  # one for all, as its history refits every output
+    return [Layout(snapshot, k, chosen, diagnosis) for k in outputs]

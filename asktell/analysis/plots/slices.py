@@ -1,0 +1,157 @@
+"""The mean, the uncertainty and the criterion along one input or over two, with any others held."""
+
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.patches import Rectangle
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
+
+from asktell.analysis.diagnostics import Z95
+from asktell.analysis.partition import partition
+from asktell.analysis.plots.axis import Axis, mark_across, mark_along
+from asktell.analysis.plots.canvas import BLUE, GREEN, GREY, LITERAL, SKY, short
+from asktell.analysis.snapshot import Snapshot
+from asktell.analysis.summary import text
+
+_COUNTS = {1: 300, 2: 55}  # values along each axis of a line and of a surface
+_SLIVER = 0.03  # share of a slice that must be feasible for it to be worth drawing
+_COLOURS = {"mean": "viridis", "std": "Purples", "criterion": "cividis"}
+
+
+class Slice:
+    """Output `k` on a grid of the inputs `columns`.
+
+    Where constraints leave next to none of the grid, as an equality does, it is a cloud of feasible points instead.
+    """
+
+    def __init__(self, snapshot: Snapshot, k: int, columns: list[int]) -> None:
+        self.snapshot, self.k, self.space = snapshot, k, snapshot.settings.space
+        self.axes = [Axis(self.space, j, _COUNTS[len(columns)]) for j in columns]
+        self.held = [Axis(self.space, j) for j in range(self.space.dimension) if j not in columns]
+        self.centre = _centre(snapshot, k)
+        grids = np.meshgrid(*(axis.values for axis in self.axes))
+        X = np.tile(self.centre, (grids[0].size, 1))
+        for axis, grid in zip(self.axes, grids, strict=True):
+            X[:, axis.j] = grid.ravel()
+        allowed = np.ones(len(X), dtype=bool) if self.space.missing else self.space.feasible(X)
+        self.cloud = allowed.sum() < max(_SLIVER * len(X), 1)
+        self.X, self._allowed = snapshot.region if self.cloud else X[allowed], allowed.reshape(grids[0].shape)
+
+    @property
+    def caption(self) -> str:
+        if self.cloud:
+            return "Feasible points and runs, projected"
+        point = self.space.as_dict(self.centre)
+        held = ", ".join(f"{short(axis.name)} = {_brief(point[axis.name])}" for axis in self.held)
+        return held and f"Runs projected on the slice at {held}"
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        data = self.snapshot.posterior(self.k).data
+        return self._on_grid(data.offset + data.scale * self.snapshot.mean(self.X, self.k))
+
+    @cached_property
+    def std(self) -> np.ndarray:
+        self.snapshot.posterior(self.k)
+        return self._on_grid(self.snapshot.emulator.std(self.X)[:, self.k])
+
+    @cached_property
+    def criterion(self) -> np.ndarray:
+        """The score, with a floor: one in logarithms falls without limit at runs, which would flatten the rest."""
+        assert self.snapshot.score is not None
+        score = self.snapshot.score(self.X)
+        finite = score[np.isfinite(score)]
+        if len(finite) and finite.min() < 0:
+            top, typical = np.quantile(finite, [1, 0.75])
+            score = np.clip(score, max(finite.min(), top - 5 * (top - typical) if top > typical else -np.inf), top)
+        return self._on_grid(score)
+
+    def _on_grid(self, values: np.ndarray) -> np.ndarray:
+        if self.cloud:
+            return values
+        grid = np.full(self._allowed.shape, np.nan)
+        grid[self._allowed] = values
+        return grid
+
+    def draw(self, quantity: str, ax: Axes) -> None:
+        """Draw the "mean", "std" or "criterion"."""
+        name = short(self.snapshot.outputs[self.k])
+        title = {"mean": name, "std": f"std of {name}", "criterion": "criterion"}[quantity]
+        values = getattr(self, quantity)
+        for axis, side in zip(self.axes, "xy", strict=False):
+            axis.label(ax, side)
+        if len(self.axes) == 1:
+            self._curve(ax, quantity, values)
+            ax.set_ylabel(title, **LITERAL)
+        else:
+            self._surface(ax, np.ma.masked_invalid(values), _COLOURS[quantity])
+            ax.set_title(f"mean of {name}" if quantity == "mean" else title, fontsize="medium", **LITERAL)
+            mark_across(ax, self.snapshot, None if quantity == "criterion" else self.k, *self.axes)
+        if not self.cloud and quantity != "criterion":
+            self._partition(ax)
+
+    def _curve(self, ax: Axes, quantity: str, values: np.ndarray) -> None:
+        (axis,) = self.axes
+        x, colour = axis.place(self.X[:, axis.j]) if self.cloud else axis.positions, BLUE
+        if quantity == "criterion":
+            colour = GREEN
+        joined = axis.smooth and not self.cloud
+        label = "mean" if quantity == "mean" else None
+        ax.plot(x, values, "-" if joined else "." if self.cloud else "s", color=colour, markersize=4, label=label)
+        if quantity == "mean" and not self.cloud:
+            band = ax.fill_between if joined else ax.vlines
+            limits = values - Z95 * self.std, values + Z95 * self.std
+            band(x, *limits, color=SKY, alpha=0.4, linewidth=0 if joined else 8, zorder=1, label="95% interval")
+        mark_along(ax, self.snapshot, self.k, axis, results=quantity == "mean", faint=bool(self.held))
+
+    def _surface(self, ax: Axes, values: np.ma.MaskedArray, colours: str) -> None:
+        first, second = self.axes
+        low, high = (values.min(), values.max()) if values.count() else (0.0, 0.0)
+        levels = MaxNLocator(24).tick_values(low, high)
+        style = {"cmap": colours, "norm": Normalize(levels[0], levels[-1])}
+        if self.cloud:
+            places = (axis.place(self.X[:, axis.j]) for axis in self.axes)
+            drawn = ax.scatter(*places, c=values, s=22, linewidths=0, **style)  # type: ignore[arg-type,misc]
+        elif first.smooth and second.smooth:
+            drawn = ax.contourf(first.positions, second.positions, values, levels=levels, **style)  # type: ignore[assignment]
+        else:
+            drawn = ax.pcolormesh(first.edges(), second.edges(), values, **style)  # type: ignore[arg-type,assignment]
+        ax.figure.colorbar(drawn, ax=ax, ticks=MaxNLocator(6), pad=0.03)
+
+    def _partition(self, ax: Axes) -> None:
+        """Outline the leaves that the slice passes through."""
+        leaves = partition(self.snapshot, self.k)
+        if len(leaves) < 2:
+            return
+        boxes = [
+            box
+            for leaf in leaves
+            if all(axis.holds(leaf.bounds[axis.name], self.centre[axis.j]) for axis in self.held)
+            for box in product(*(axis.spans(leaf.bounds[axis.name]) for axis in self.axes))
+        ]
+        if len(self.axes) == 1:
+            for cut in sorted({low for ((low, _),) in boxes})[1:]:
+                ax.axvline(cut, color=GREY, linestyle="--", linewidth=1.2, label="partition")
+            return
+        halo = [withStroke(linewidth=2.6, foreground="white")]
+        for (left, right), (bottom, top) in boxes:
+            outline = Rectangle((left, bottom), right - left, top - bottom, fill=False, color="black", zorder=3)
+            outline.set(linewidth=1.1, path_effects=halo, label="partition")
+            ax.add_patch(outline)
+
+
+def _centre(snapshot: Snapshot, k: int) -> np.ndarray:
+    """(d,) the middle of the box or, if that may be off limits, the successful run nearest the middle of the region."""
+    space, X = snapshot.settings.space, snapshot.table.X[snapshot.has_result(k)]
+    middle = space.from_cube(np.full((1, space.dimension), 0.5))
+    if not len(X) or (not space.constrained and snapshot.pool is None and snapshot.works(middle, k)[0]):
+        return middle[0]
+    return X[np.linalg.norm(space.to_unit(X) - space.to_unit(snapshot.region).mean(0), axis=1).argmin()]
+
+
+def _brief(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else short(text(value), 16)

@@ -1,0 +1,139 @@
+"""A study as one HTML page that needs no other file, no script and no network."""
+
+import base64
+import io
+import time
+from collections.abc import Iterator, Sequence
+from html import escape
+
+import numpy as np
+
+from asktell.analysis import summary
+from asktell.analysis.diagnostics import FEWEST_RESULTS, Diagnosis
+from asktell.analysis.partition import partition
+from asktell.analysis.plots import panels
+from asktell.analysis.plots.canvas import Row, loose_figure
+from asktell.analysis.plots.layouts import Layout, layouts
+from asktell.analysis.sensitivity import sensitivity
+from asktell.analysis.snapshot import Snapshot
+from asktell.study import Run
+
+_DPI = 130
+_OPEN_RUNS = 30  # a longer table starts folded
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1b1b1b; background: white; max-width: 68rem; margin: 2rem auto;
+       padding: 0 1rem; overflow-wrap: anywhere }
+h2 { border-bottom: 1px solid #ccc; margin-top: 2.5rem }
+img { max-width: 100%; height: auto; display: block; margin: 1rem 0 }
+.table { overflow-x: auto; margin: 1rem 0 }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
+th, td { padding: .2rem .8rem; text-align: left; border-bottom: 1px solid #e3e3e3 }
+caption { text-align: left; font-weight: 600; white-space: nowrap }
+.note { border-left: 4px solid #E69F00; padding-left: .7rem }
+"""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def page(snapshot: Snapshot, runs: Sequence[Run], title: str, notes: Sequence[str] = ()) -> str:
+    settings = snapshot.settings
+    parts = [
+        f"<h1>{escape(title)}</h1>",
+        _say(f"{summary.counts(runs)}, as of {time.strftime('%Y-%m-%d %H:%M %Z')}"),
+        _say(summary.setup(settings)),
+        *map(_note, notes),
+        _wide(summary.inputs_table(settings.space)),
+    ]
+    for layout in layouts(snapshot, range(len(snapshot.outputs))):
+        parts += [f"<h2>{escape(layout.name if settings.outputs else 'The response')}</h2>", *_output(layout)]
+    if runs:
+        listing = _wide(summary.runs_table(settings, runs))
+        folded = f"<details><summary>Show all {len(runs):,}</summary>{listing}</details>"
+        parts += ["<h2>Runs</h2>", listing if len(runs) <= _OPEN_RUNS else folded]
+    head = (
+        f'<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{escape(title)}</title><style>{_STYLE}</style>"
+    )
+    body = "\n".join(parts)
+    return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
+
+
+def _output(layout: Layout) -> Iterator[str]:
+    yield _picture(layout.overview(), f"Overview of {layout.name}")
+    if layout.results < FEWEST_RESULTS:
+        yield _note(f"Accuracy and sensitivity need at least {FEWEST_RESULTS} results.")
+        return
+    yield from _accuracy(layout, layout.diagnosis())
+    if layout.space.dimension > 1:
+        yield from _sensitivity(layout)
+    if len(leaves := partition(layout.snapshot, layout.k)) > 1:
+        rows = [[*map(_extent, leaf.bounds.values()), leaf.runs, leaf.model] for leaf in leaves]
+        yield "<h3>Regions with a model of their own</h3>"
+        yield _wide(summary.table([*layout.space.names, "runs", "model"], rows))
+
+
+def _accuracy(layout: Layout, diagnosis: Diagnosis) -> Iterator[str]:
+    k, n = layout.k, len(diagnosis.ids)
+    figures = diagnosis.error, diagnosis.relative_error, diagnosis.r2, diagnosis.coverage
+    error, relative, r2, coverage = (np.ravel(figure)[k] for figure in figures)
+    yield "<h3>Accuracy</h3>"
+    yield _say(
+        f"By {diagnosis.validation} cross-validation, a prediction is off by about {error:.3g} (root mean square), "
+        f"which is {100 * relative:.3g}% of the response's standard deviation (R² = {r2:.4f}). "
+        f"The 95% intervals hold {coverage:.0%} of the results left out."
+    )
+    both = [layout.check(panel)[0].panels[0] for panel in (panels.validation, panels.history)]
+    yield _picture([Row(both, width=10.5)], "Predicted against observed, and error against runs")
+    observed, predicted, std = (
+        values.reshape(n, -1)[:, k] for values in (diagnosis.observed, diagnosis.predicted, diagnosis.std)
+    )
+    z = (observed - predicted) / std
+    furthest = np.argsort(-np.abs(z), kind="stable")[: min(5, layout.results)]
+    rows = [[diagnosis.ids[i], observed[i], predicted[i], f"{z[i]:+.1f}"] for i in furthest]
+    header = ["run", "observed", "predicted without it", "standard deviations off"]
+    yield _wide(summary.table(header, rows, "The most surprising runs"))
+
+
+def _sensitivity(layout: Layout) -> Iterator[str]:
+    yield "<h3>Sensitivity</h3>"
+    if layout.space.constrained:
+        yield _note("Sobol indices are left out: they need independent inputs, and constraints tie these together.")
+    else:
+        found = sensitivity(layout.snapshot, [layout.k])
+        yield _say(
+            "An input's first-order index is the share of the variance that it explains alone; its total index adds "
+            "its interactions. Inputs are taken as independent and uniform on their scales. Limits are 95%."
+        )
+        yield from map(_note, found.notes)
+        yield _picture(layout.bars(found), "Sobol indices")
+        pairs = (found.first_order, found.first_order_interval), (found.total, found.total_interval)
+        rows = [
+            [found.names[j], *(f"{index[j]:.3f} ({limits[j, 0]:.3f} to {limits[j, 1]:.3f})" for index, limits in pairs)]
+            for j in np.argsort(-found.total, kind="stable")
+        ]
+        yield _wide(summary.table(["input", "first order", "total"], rows))
+    if layout.space.dimension not in (3, 4):  # or the overview has them all
+        yield _picture(layout.effects(), "Main effects")
+
+
+def _picture(rows: Sequence[Row], description: str) -> str:
+    figure, image = loose_figure(rows), io.BytesIO()
+    figure.savefig(image, format="png", dpi=_DPI)
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return f'<img alt="{escape(description)}" width="{figure.get_figwidth() * 92:.0f}" src="{source}">'
+
+
+def _extent(extent: tuple | list) -> str:
+    return (" to " if isinstance(extent, tuple) else ", ").join(map(summary.text, extent))
+
+
+def _say(text: str) -> str:
+    return f"<p>{escape(text)}</p>"
+
+
+def _note(text: str) -> str:
+    return f'<p class="note">{escape(text)}</p>'
+
+
+def _wide(table: str) -> str:
+    return f'<div class="table">{table}</div>'

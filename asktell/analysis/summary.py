@@ -1,0 +1,92 @@
+"""A study in HTML tables, without fitting anything."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from asktell.space import Choice, Integer, Real, Space
+from asktell.study import Run, Settings, Study
+
+_INPUTS = 12
+_RUNS = 5
+_VALUES = 8
+
+
+def summary(study: Study) -> str:
+    """The compact view that Jupyter shows."""
+    settings, runs = study.settings, study.runs
+    parts = [f"<p><strong>Designer</strong>: {escape(counts(runs))}<br>{escape(setup(settings))}</p>"]
+    parts.append(inputs_table(settings.space, _INPUTS))
+    if runs:
+        parts.append(runs_table(settings, runs[-_RUNS:], _INPUTS, "Latest runs"))
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'  # or Jupyter reads $…$ as mathematics
+
+
+def counts(runs: Sequence[Run]) -> str:
+    found = Counter(run.status for run in runs)
+    kinds = ["done", "pending", "failed", *(kind for kind in ("cancelled", "retracted") if found[kind])]
+    return ", ".join(f"{found[kind]:,} {kind}" for kind in kinds)
+
+
+def setup(settings: Settings) -> str:
+    parts = [f"criterion {_name(settings.criterion)}", f"surrogate {_name(settings.surrogate)}"]
+    if settings.outputs:
+        parts.append(f"output{'s' * (len(settings.outputs) > 1)} {', '.join(settings.outputs)}")
+    if settings.space.constrained:
+        parts.append("with constraints")
+    if isinstance(settings.candidates, np.ndarray):
+        parts.append(f"a pool of {len(settings.candidates):,}")
+    return " · ".join([*parts, f"seed {settings.seed}"])
+
+
+def inputs_table(space: Space, most: int | None = None) -> str:
+    rows = [(name, _range(item), item.unit) for name, item in list(space.inputs.items())[:most]]
+    if space.dimension > len(rows):
+        rows.append((f"and {space.dimension - len(rows)} more", "", None))
+    width = 3 if any(unit for *_, unit in rows) else 2
+    return table(["input", "values", "unit"][:width], [row[:width] for row in rows])
+
+
+def runs_table(settings: Settings, runs: Sequence[Run], most: int | None = None, caption: str = "") -> str:
+    """The runs, with at most `most` inputs and as many outputs."""
+    inputs, outputs = settings.space.names, settings.outputs or ("y",)
+    messages = any(run.message for run in runs)
+
+    def cut(cells: Sequence[Any]) -> list[Any]:
+        return [*cells[:most], *["…"] * (len(cells) > len(cells[:most]))]
+
+    def row(run: Run) -> list[Any]:
+        results = [None] * len(outputs) if run.y is None else np.ravel(run.y).tolist()
+        return [run.id, run.status, *cut(list(run.inputs.values())), *cut(results), *[run.message] * messages]
+
+    return table(["id", "status", *cut(inputs), *cut(outputs), *["message"] * messages], map(row, runs), caption)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]], caption: str = "") -> str:
+    """An HTML table. Every cell is escaped."""
+    head = "".join(f"<th>{escape(name)}</th>" for name in header)
+    body = "".join(f"<tr>{''.join(f'<td>{escape(text(cell))}</td>' for cell in row)}</tr>" for row in rows)
+    title = f"<caption>{escape(caption)}</caption>" if caption else ""
+    return f"<table>{title}<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+
+
+def text(value: Any) -> str:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.6g}"
+    return "" if value is None else str(value)
+
+
+def _name(part: Any) -> str:
+    return part if isinstance(part, str) else str(getattr(part, "name", type(part).__name__))
+
+
+def _range(item: Real | Integer | Choice) -> str:
+    if isinstance(item, Choice):
+        more = f" and {item.levels - _VALUES} more" if item.levels > _VALUES else ""
+        return ", ".join(map(text, item.values[:_VALUES])) + more
+    steps = ", whole" if isinstance(item, Integer) else f", in steps of {item.step:.15g}" if item.step else ""
+    return f"{item.low:.15g} to {item.high:.15g}{steps}{', log scale' if item.log else ''}"
