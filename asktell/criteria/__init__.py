@@ -6,10 +6,33 @@ from asktell.criteria.alc import ALC
 from asktell.criteria.alm import ALM
 from asktell.criteria.auto import Auto
 from asktell.criteria.base import Context, Criterion, Scorer
+from asktell.criteria.christen_sanso import ChristenSanso
 from asktell.criteria.conditioned import Conditioned
+from asktell.criteria.contour import Contour
 from asktell.criteria.ei import EI
+from asktell.criteria.eigf import EIGF
+from asktell.criteria.es_loo import ESLOO
+from asktell.criteria.gradient import Gradient, GradientPlugin
+from asktell.criteria.mice import MICE
+from asktell.criteria.slope_difference import SlopeDifference
 
-__all__ = ["ALC", "ALM", "EI", "Conditioned", "Context", "Criterion", "Scorer"]
+__all__ = [
+    "ALC",
+    "ALM",
+    "EI",
+    "EIGF",
+    "ESLOO",
+    "MICE",
+    "ChristenSanso",
+    "Conditioned",
+    "Context",
+    "Contour",
+    "Criterion",
+    "Gradient",
+    "GradientPlugin",
+    "Scorer",
+    "SlopeDifference",
+]
 
 _BY_NAME: dict[str, Callable[..., Criterion]] = {
     "auto": Auto,
@@ -17,5 +40,13 @@ _BY_NAME: dict[str, Callable[..., Criterion]] = {
     "imse": ALC,
     "alm": ALM,
     "mse": ALM,
+    "christen-sanso": ChristenSanso,
+    "contour": Contour,
     "ei": EI,
+    "eigf": EIGF,
+    "es-loo": ESLOO,
+    "gradient": Gradient,
+    "gradient-plugin": GradientPlugin,
+    "mice": MICE,
+    "slope-difference": SlopeDifference,
 }

@@ -21,6 +21,8 @@ class ALM:
 
 
 class _Variance(Scorer):
+    smooth = apart = True
+
     def __init__(self, posterior: Posterior) -> None:
         self._conditioned = Conditioned(posterior)
 

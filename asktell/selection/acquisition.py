@@ -49,6 +49,9 @@ class Acquisition(Scorer):
                 own = replace(context, weights=torch.softmax(success.log_relevance(context.reference), 0))
             self.parts.append(Part(criterion.scorer(posterior, own), weight, success))
         self.log = any(part.scorer.log or part.success for part in self.parts)
+        self.smooth = all(part.scorer.smooth for part in self.parts)
+        self.apart = any(part.scorer.apart for part in self.parts)
+        self.exchange = any(part.scorer.exchange for part in self.parts)
 
     def score(self, X: Tensor) -> Tensor:
         if not self.log:

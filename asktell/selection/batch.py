@@ -1,12 +1,22 @@
 """The choice of a batch among candidates."""
 
+import copy
+
 import numpy as np
 import torch
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from asktell.criteria import Scorer
+from asktell.emulator import Emulator
+from asktell.selection.polishing import Polisher
 
 _SHORTLIST = 2048
+_POLISHED = 16  # points of a batch; the later ones fill gaps, for which a candidate does as well
+_EXCHANGED = 32  # the earliest points, which were chosen knowing least about the rest
+_ELBOW_ROOM = 0.1  # of the distance between evenly spread runs
+_SAME = 1e-9
+_NEW = 1e-5  # least distance from a polished point to any run
 
 
 def score_all(scorer: Scorer, U: Tensor) -> Tensor:
@@ -23,13 +33,82 @@ def shortlist(scorer: Scorer, U: Tensor, n: int, rng: np.random.Generator) -> np
     return np.concatenate([ranked[: size // 2], rng.choice(ranked[size // 2 :], size // 2, replace=False)])
 
 
-def greedy(scorer: Scorer, U: Tensor, n: int) -> list[int]:
-    """`n` distinct rows of `U`, each the best once those before it are committed."""
-    chosen: list[int] = []
-    while len(chosen) < n:
-        if chosen:
-            scorer.commit(U[chosen[-1:]])
-        scores = scorer.score(U).nan_to_num(-1e300, neginf=-1e300)
-        scores[chosen] = -torch.inf
-        chosen.append(int(scores.argmax()))
-    return chosen
+class Batch:
+    """Chooses among the (m, d) candidates `X`, and between them too unless they are a `pool`.
+
+    `taken` holds the unit points of all runs, and `waiting` those of the ones without a result.
+    """
+
+    def __init__(
+        self,
+        emulator: Emulator,
+        X: np.ndarray,
+        pool: bool,
+        taken: np.ndarray,
+        waiting: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        self._emulator, self._space, self._rng = emulator, emulator.settings.space, rng
+        self._X, self._taken, self._waiting = X, taken, waiting
+        self._unit = self._space.to_unit(X)
+        self._candidates = emulator.tensor(self._unit)
+        self._movable = not pool and getattr(emulator.surrogate, "differentiable", True)
+        self._gap = _SAME
+
+    def choose(self, scorer: Scorer, n: int) -> np.ndarray:
+        """(n, d) distinct points, each the best once those before it are committed. `scorer` is used up."""
+        if scorer.apart:
+            self._gap = _ELBOW_ROOM * (len(self._taken) + n) ** (-1 / self._space.dimension)
+        if not scorer.exchange or n == 1:
+            return self._greedy(scorer, n)
+        scorer.score(self._candidates)  # once, for all the copies
+        return self._exchange(scorer, self._greedy(self._copy(scorer), n))
+
+    def _greedy(self, scorer: Scorer, n: int) -> np.ndarray:
+        chosen, others = [], self._waiting
+        clearance = _clearance(self._unit, others)
+        for place in range(n):
+            if place:
+                scorer.commit(self._emulator.tensor(others[-1:]))
+            chosen.append(self._best(scorer, others, clearance, polish=place < _POLISHED))
+            others = np.concatenate([others, self._space.to_unit(chosen[-1][None])])
+            clearance = np.minimum(clearance, _clearance(self._unit, others[-1:]))
+        return np.array(chosen)
+
+    def _exchange(self, scorer: Scorer, X: np.ndarray) -> np.ndarray:
+        """Each point in turn gives way to the best one given the rest (Erickson et al. 2018, Algorithm 2)."""
+        for place in range(min(len(X), _EXCHANGED)):
+            rest, given = np.delete(self._space.to_unit(X), place, 0), self._copy(scorer)
+            given.commit(self._emulator.tensor(rest))
+            others = np.concatenate([self._waiting, rest])
+            rival = self._best(given, others, _clearance(self._unit, others), polish=place < _POLISHED)
+            held, offered = given.score(self._emulator.tensor(self._space.to_unit(np.array([X[place], rival]))))
+            if offered > held:
+                X[place] = rival
+        return X
+
+    def _best(self, scorer: Scorer, others: np.ndarray, clearance: np.ndarray, polish: bool) -> np.ndarray:
+        """The (d,) best point clear of `others`, from which each candidate is `clearance` away."""
+        if clearance.max() <= self._gap:
+            return self._X[clearance.argmax()]
+        scores = scorer.score(self._candidates).detach().nan_to_num(-1e300, neginf=-1e300).cpu().numpy()
+        x = self._X[np.where(clearance > self._gap, scores, -np.inf).argmax()]
+        if not (polish and scorer.smooth and self._movable):
+            return x
+
+        def allowed(U: np.ndarray) -> np.ndarray:
+            return (_clearance(U, others) > max(self._gap, _NEW)) & (_clearance(U, self._taken) > _NEW)
+
+        return Polisher(self._space, self._emulator.tensor, allowed, self._rng)(scorer, x)
+
+    def _copy(self, scorer: Scorer) -> Scorer:
+        """A scorer with commits of its own, which shares the posteriors and still knows the candidates."""
+        return copy.deepcopy(scorer, {id(part): part for part in (*self._emulator.posteriors, self._candidates)})
+
+
+def _clearance(U: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """(m,) distance to the nearest of `others`."""
+    clearance = np.full(len(U), np.inf)
+    for start in range(0, len(others), 1024):
+        clearance = np.minimum(clearance, cdist(U, others[start : start + 1024]).min(1))
+    return clearance

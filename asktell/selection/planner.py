@@ -8,7 +8,7 @@ from asktell.criteria import Context, Criterion
 from asktell.emulator import Emulator
 from asktell.errors import NoDataError
 from asktell.selection.acquisition import Acquisition, outputs_served
-from asktell.selection.batch import greedy, score_all, shortlist
+from asktell.selection.batch import Batch, score_all, shortlist
 from asktell.selection.candidates import SAMPLE, near_boundary, pool, require, unused
 from asktell.selection.filling import fill_gaps, from_design
 from asktell.study import Settings, Table
@@ -60,9 +60,8 @@ class Planner:
         acquisition = self._acquisition(X, listed, taken)
         if listed is None and (suggested := acquisition.suggest()) is not None:
             X = unused(space, np.concatenate([X, space.admit(suggested.cpu().numpy())]), taken)
-        U = emulator.tensor(space.to_unit(X))
-        rows = shortlist(acquisition, U, n, self._rng)
-        return X[rows[greedy(acquisition, U[rows], n)]]
+        X = X[shortlist(acquisition, emulator.tensor(space.to_unit(X)), n, self._rng)]
+        return Batch(emulator, X, listed is not None, taken, self._waiting(taken), self._rng).choose(acquisition, n)
 
     def _candidates(self, listed: np.ndarray | None, taken: np.ndarray, n: int) -> np.ndarray:
         space = self._space
@@ -85,10 +84,12 @@ class Planner:
             space, reference, weights, emulator.tensor(space.to_unit(candidates)), listed is not None, seed
         )
         acquisition = Acquisition(self._criterion, emulator, self._table, context)
-
-        # Runs that finished after the fit, as when another process got in first, count like pending ones.
-        known = np.isin(self._table.ids, emulator.table.ids[emulator.used.any(1)]) | (self._table.status == "failed")
-        waiting = np.concatenate([self._taken[~known[self._live]], taken[len(self._taken) :]])
-        if len(waiting):
+        if len(waiting := self._waiting(taken)):
             acquisition.commit(emulator.tensor(waiting))
         return acquisition
+
+    def _waiting(self, taken: np.ndarray) -> np.ndarray:
+        """The rows of `taken` whose results the fit lacks: pending, or finished when another process got in first."""
+        emulator = self._fit()
+        known = np.isin(self._table.ids, emulator.table.ids[emulator.used.any(1)]) | (self._table.status == "failed")
+        return np.concatenate([self._taken[~known[self._live]], taken[len(self._taken) :]])
