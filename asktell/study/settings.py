@@ -185,7 +185,7 @@ def _noise(noise: Any, outputs: tuple[str, ...] | None) -> tuple[float | None, .
     if isinstance(noise, Mapping):
         if unknown := [name for name in noise if name not in (outputs or ())]:
             raise InputError(f"noise names {unknown}, but the outputs are {list(outputs or ())}.")
-        levels = [noise.get(name) for name in outputs or "y"]
+        levels: list[Any] = [noise.get(name) for name in outputs or "y"]
     else:
         noise = noise.tolist() if hasattr(noise, "tolist") else noise
         levels = list(noise) if isinstance(noise, list | tuple) else [noise] * k

@@ -1,0 +1,38 @@
+"""`asktell ask`."""
+
+import contextlib
+
+import click
+
+from asktell.cli.options import device_option, json_option, study_argument, write_table
+from asktell.designer import Designer
+from asktell.errors import AskTellError
+from asktell.study.tables.names import Columns
+
+
+@click.command()
+@study_argument
+@click.option("-n", "count", type=click.IntRange(min=1), default=1, show_default=True, help="How many runs.")
+@json_option
+@device_option
+def ask(folder: str, count: int, as_json: bool, device: str) -> None:
+    """Choose new runs, and write their ids and inputs as CSV.
+
+    The runs are pending from then on, so no other job is given the same points.
+
+    \b
+    Example:
+      asktell ask wing -n 8 > points.csv
+    """
+    designer = Designer.open(folder, device=device)
+    runs, study = designer.ask_runs(count), designer._study
+    ids = [run.id for run in runs]
+    inputs = {name: [run.inputs[name] for run in runs] for name in designer.space.names}
+    try:
+        write_table({Columns.of(study.settings).id: ids, **inputs}, as_json, bare_options=True)
+    except BrokenPipeError:  # the reader may have taken some of them
+        raise
+    except OSError:
+        with contextlib.suppress(AskTellError):  # nobody knows of these runs, so nobody will make them
+            study.cancel(*ids)
+        raise

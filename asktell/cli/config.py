@@ -1,0 +1,60 @@
+"""The TOML file of `asktell init --config`."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from asktell.cli.definitions import parse_input
+from asktell.errors import InputError
+from asktell.space import Choice, Integer, Real
+from asktell.study import Recipe
+from asktell.study.tables.encoding import decode
+
+KEYS = {
+    "inputs": (dict,),
+    "outputs": (str, list, dict),
+    "constraints": (list,),
+    "candidates": (str,),
+    "noise": (str, int, float, list, dict),
+    "criterion": (str, dict),
+    "surrogate": (str, dict),
+    "initial": (int,),
+    "seed": (int,),
+}
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """The settings in a file, in the form that the command's options give them."""
+    try:
+        config = tomllib.loads(decode(path.read_bytes(), str(path)).replace("\r\n", "\n").replace("\r", "\n"))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    for key, value in config.items():
+        if key not in KEYS:
+            raise InputError(f"{path} has the unknown setting {key!r}. The settings are {', '.join(KEYS)}.")
+        if not isinstance(value, KEYS[key]):
+            raise InputError(f"{path}: {key} cannot be {value!r}. `asktell init --help` shows an example.")
+    config["inputs"] = [(name, _input(name, value)) for name, value in config.get("inputs", {}).items()]
+    config["constraints"] = [str(constraint) for constraint in config.get("constraints", [])]
+    if "candidates" in config:
+        config["candidates"] = path.parent / config["candidates"]
+    for key in ("criterion", "surrogate"):
+        if isinstance(options := config.get(key), dict):
+            config[key] = Recipe(str(options.pop("name", "")), options)
+    return config
+
+
+def _input(name: str, value: Any) -> Any:
+    if isinstance(value, str):
+        return parse_input(name, value)
+    if not isinstance(value, dict):
+        return value
+    try:
+        if "values" in value:
+            return Choice(**value)
+        return (Integer if value.pop("integer", False) is True else Real)(**value)
+    except TypeError:
+        raise InputError(
+            f"Input {name!r} takes low and high, with log, step or unit; or low, high and integer = true; "
+            f"or values. It has {', '.join(value)}."
+        ) from None

@@ -1,0 +1,105 @@
+"""The short texts that define inputs, constraints and models in `asktell init`."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from asktell.errors import InputError
+from asktell.space import Choice, Integer, Real
+from asktell.study import Recipe
+from asktell.study.tables import parse_number
+
+INPUT_FORMS = "Write LOW:HIGH, followed by :log, :int, :step=SIZE or :unit=TEXT as needed; or a list such as a,b,c."
+_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+
+
+class LinearRow(NamedTuple):
+    """Quacks like SciPy's LinearConstraint, which takes half a second to import."""
+
+    A: list[float]
+    lb: float
+    ub: float
+
+
+def parse_input(name: str, text: str) -> Real | Integer | Choice:
+    if ":" not in text and "," in text:
+        words = [word.strip() for word in text.removesuffix(",").split(",")]
+        if "" in words:
+            raise InputError(f"Input {name!r} has an empty value in {text!r}.")
+        values = [_plain(word) for word in words]
+        return Choice(words if any(isinstance(value, str) for value in values) else values)
+    parts = [part.strip() for part in text.split(":")]
+    options = dict(part.partition("=")[::2] for part in parts[2:])
+    numbers = [parse_number(part) for part in (*parts[:2], options.get("step", "1")) if "," not in part]
+    flags = [options.get("log"), options.get("int")]
+    if len(numbers) < 3 or None in numbers or any(flags) or not set(options) <= {"log", "int", "step", "unit"}:
+        raise InputError(f"Input {name!r} cannot be {text!r}. {INPUT_FORMS}")
+    low, high, step = numbers
+    unit, log = options.get("unit"), "log" in options
+    if "int" in options and (log or "step" in options):
+        raise InputError(f"Input {name!r}: :int stands alone. For whole numbers on a log scale write :log:step=1.")
+    kind: Any = Integer if "int" in options else Real
+    return kind(low, high, *(() if kind is Integer else (log, step if "step" in options else None)), unit=unit)
+
+
+def input_text(kind: Real | Integer | Choice) -> str:
+    """An input in the form that `parse_input` reads."""
+    if isinstance(kind, Choice):
+        return ",".join(map(str, kind.values))
+    parts = [f"{kind.low:.15g}", f"{kind.high:.15g}", "log" * kind.log]
+    parts.append("int" if isinstance(kind, Integer) else f"step={kind.step:.15g}" if kind.step else "")
+    return ":".join(filter(None, [*parts, kind.unit and f"unit={kind.unit}"]))
+
+
+def parse_constraint(text: str, names: Sequence[str]) -> LinearRow:
+    """From "a + 2*b <= 1", "a >= b", "a + b + c = 1" or "0.2 <= a + b <= 0.8"."""
+    parts = re.split(r"(<=|>=|==|=|<|>)", text)
+    sides, signs = [_terms(side, names, text) for side in parts[::2]], [sign[0] for sign in parts[1::2]]
+    if len(sides) == 2:
+        *A, constant = (left - right for left, right in zip(*sides, strict=True))
+        bounds = (-math.inf if signs == ["<"] else 0, math.inf if signs == [">"] else 0)
+    elif signs in (["<", "<"], [">", ">"]) and not any(sides[0][:-1] + sides[2][:-1]):
+        *A, constant = sides[1]
+        bounds = (sides[0][-1], sides[2][-1]) if signs[0] == "<" else (sides[2][-1], sides[0][-1])
+    else:
+        A = []
+    if not any(A) or {"<", ">"} & set(parts):
+        raise InputError(f"The constraint {text!r} must compare inputs with <=, >= or =, as in 'a + 2*b <= 1'.")
+    return LinearRow(A, bounds[0] - constant, bounds[1] - constant)
+
+
+def parse_model(text: str) -> str | Recipe:
+    """A criterion or surrogate from "alc" or "contour:level=0.5:output=lift"."""
+    name, *parts = text.split(":")
+    if not all("=" in part for part in parts):
+        raise InputError(f"Cannot read {text!r}. Write NAME or NAME:OPTION=VALUE:OPTION=VALUE.")
+    options = {option: _plain(value) for option, value in (part.split("=", 1) for part in parts)}
+    return Recipe(name, options) if options else name
+
+
+def _terms(side: str, names: Sequence[str], whole: str) -> list[float]:
+    """The coefficient of each input in a sum, and last its constant."""
+    inputs = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    term = re.compile(rf"\s*([+-])\s*(?:(?:({_NUMBER})\s*\*?\s*)?({inputs})|({_NUMBER}))\s*(?=[+-]|$)")
+    side, totals = side.strip(), [0.0] * (len(names) + 1)
+    side, position = side if side.startswith(("+", "-")) else "+" + side, 0
+    while position < len(side):
+        if not (match := term.match(side, position)):
+            raise InputError(
+                f"Cannot read {side[position:].lstrip('+ ')!r} in the constraint {whole!r}. "
+                f"Each side is a sum of terms such as 2*{names[0]}; the inputs are {', '.join(names)}."
+            )
+        sign, factor, name, constant = match.groups()
+        totals[names.index(name) if name else -1] += float(sign + (factor or constant or "1"))
+        position = match.end()
+    return totals
+
+
+def _plain(word: str) -> Any:
+    """A whole number, a number or a boolean if the word spells one, else the word."""
+    if word.lower() in ("true", "false"):
+        return word.lower() == "true"
+    if re.fullmatch(r"-?(0|[1-9][0-9]{0,15})", word):
+        return int(word)
+    return float(word) if re.fullmatch(rf"[+-]?(?!0[0-9]){_NUMBER}", word) else word

@@ -1,0 +1,69 @@
+"""The arguments, options and output that several commands share."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import click
+
+from asktell.study.tables import parse_number, to_csv, to_json
+
+SECONDS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
+
+study_argument = click.argument("folder", metavar="STUDY", type=click.Path(readable=False))
+json_option = click.option("--json", "as_json", is_flag=True, help="Write JSON.")
+device_option = click.option("--device", default="cpu", show_default=True, help="Where torch computes.")
+
+
+def file_options(command: Callable[..., None]) -> Callable[..., None]:
+    """What a user may need to say about a file that cannot speak for itself."""
+    columns = click.option(
+        "--columns",
+        metavar="NAME,...",
+        callback=lambda context, option, text: text and [name.strip() for name in text.split(",")],
+        help="The file's columns in order, if it has no header or calls them something else.",
+    )
+    decimal = click.option(
+        "--decimal", type=click.Choice([".", ","]), help="The file's decimal mark, if 1,234 could mean either."
+    )
+    return columns(decimal(command))
+
+
+class Duration(click.ParamType):
+    """Seconds, from 90, 45s, 30m, 1.5h, 2d or 1h30m."""
+
+    name = "duration"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        part, text = r"([0-9]+(?:\.[0-9]+)?)([dhms]|$)", str(value).lower().replace(" ", "")
+        if not re.fullmatch(f"(?:{part})+", text):
+            self.fail(f"{value!r} is not a duration such as 90s, 30m, 12h or 2d.", param, ctx)
+        return sum(float(count) * SECONDS[unit or "s"] for count, unit in re.findall(part, text))
+
+
+def number(text: str, option: str) -> float:
+    """A number on the command line; NaN for `nan`, `failed` and the like."""
+    value = parse_number(text, None if "," in text else ".")
+    if value is None:
+        raise click.BadParameter(f"{text!r} is not a number with a decimal point.", param_hint=option)
+    return value
+
+
+def write_table(columns: Mapping[str, Sequence[Any]], as_json: bool, *, bare_options: bool = False) -> None:
+    write(to_json(columns) if as_json else to_csv(columns, bare_options=bare_options))
+
+
+def write(lines: Iterable[str]) -> None:
+    """Data to stdout, as UTF-8 whatever the locale."""
+    click.echo("".join(lines).encode(errors="backslashreplace"), nl=False)
+
+
+def say(message: str) -> None:
+    click.echo(message, err=True)
+
+
+def runs_text(ids: Sequence[int]) -> str:
+    """Such as "run 7" or "runs 1, 2, 5"; a long list is cut short."""
+    if len(ids) > 10:
+        return f"{len(ids)} runs"
+    return f"run{'s' * (len(ids) > 1)} {', '.join(map(str, ids))}" if ids else "no runs"

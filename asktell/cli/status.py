@@ -1,0 +1,85 @@
+"""`asktell status`."""
+
+import json
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from asktell.cli.definitions import input_text
+from asktell.cli.options import SECONDS, json_option, study_argument, write
+from asktell.study import Study
+from asktell.study.recipes import describe
+from asktell.study.records import STATUSES, Record
+
+LISTED = 10  # pending runs and failures
+
+
+@click.command()
+@study_argument
+@json_option
+def status(folder: str, as_json: bool) -> None:
+    """Show a study's settings, counts and pending runs.
+
+    It fits nothing, so it is quick. For the surrogate's accuracy, use `report`.
+
+    \b
+    Example:
+      asktell status wing
+    """
+    study = Study.open(folder)
+    runs, now = study.records, time.time()
+    by_status = {status: [run for run in runs if run.status == status] for status in STATUSES}
+    if as_json:
+        summary = {
+            "inputs": list(study.settings.space.names),
+            "outputs": list(study.settings.output_names),
+            "runs": len(runs),
+            **{status: len(group) for status, group in by_status.items()},
+            "pending_runs": [{"id": r.id, "age": max(0, now - r.time), "owner": r.owner} for r in by_status["pending"]],
+        }
+        write([json.dumps(summary, indent=2), "\n"])
+    else:
+        lines = (*_settings(study), *_runs(study, by_status, now))
+        write(f"{label:<11}{_printable(text)}\n" for label, text in lines)
+
+
+def _settings(study: Study) -> Iterator[tuple[str, Any]]:
+    settings = study.settings
+    yield "study", study.path
+    for name, kind in settings.space.inputs.items():
+        yield "input", f"{name}={input_text(kind)}"
+    space = settings.space.to_json()
+    if settings.space.constrained:
+        yield "constraints", " " + ", ".join([f"{len(space['linear'])} linear", *space["predicates"]])
+    if settings.candidates is not None:
+        pool: Any = settings.candidates
+        yield "candidates", f"{len(pool)} rows" if hasattr(pool, "shape") else type(pool).__name__
+    yield "model", f"criterion {describe(settings.criterion)}, surrogate {describe(settings.surrogate)}"
+    yield "seed", settings.seed
+
+
+def _runs(study: Study, by_status: dict[str, list[Record]], now: float) -> Iterator[tuple[str, Any]]:
+    done, pending, failed = by_status["done"], by_status["pending"], by_status["failed"]
+    for index, name in enumerate(study.settings.output_names):
+        values = [value for run in done if (value := run.y[index]) is not None]
+        yield "output", f"{name}, from {min(values):.6g} to {max(values):.6g}" if values else name
+    shown = ("done", "pending", "failed", *(status for status in ("cancelled", "retracted") if by_status[status]))
+    yield "runs", ", ".join(f"{len(by_status[status])} {status}" for status in shown)
+    for run in pending[:LISTED]:
+        yield "pending", f"run {run.id}, for {_duration(now - run.time)}" + (f", with {run.owner}" if run.owner else "")
+    if len(pending) > LISTED:
+        yield "pending", f"and {len(pending) - LISTED} more"
+    for run in [run for run in failed if run.message][-LISTED:]:
+        yield "failed", f"run {run.id}: {' '.join(str(run.message).split()):.200}"
+
+
+def _duration(seconds: float) -> str:
+    unit = next((unit for unit, size in SECONDS.items() if seconds >= 2 * size), "s")
+    return f"{max(0, seconds) // SECONDS[unit]:.0f}{unit}"
+
+
+def _printable(text: Any) -> str:
+    """A simulator's message must not steer the terminal."""
+    return "".join(letter if letter.isprintable() else "?" for letter in str(text))

@@ -1,0 +1,91 @@
+"""`asktell tell`."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import click
+
+from asktell.cli.options import file_options, number, runs_text, say, study_argument
+from asktell.study import Study
+from asktell.study.results import parse_noise, parse_results
+from asktell.study.tables import Source, read_results
+from asktell.study.telling import Told
+
+
+@click.command()
+@study_argument
+@click.argument("files", metavar="[FILE]...", nargs=-1)
+@click.option("--id", type=int, help="The run that the result belongs to.")
+@click.option("--value", "values", metavar="[NAME=]NUMBER", multiple=True, help="The result; once for each output.")
+@click.option("--failed", is_flag=True, help="The simulator cannot do this run. For a lost job, use `cancel`.")
+@click.option("--noise", metavar="[NAME=]STD", multiple=True, help="The result's known standard deviation.")
+@click.option("--message", help="A note to keep with the result, such as why it failed.")
+@click.option("--replicate", is_flag=True, help="The rows of FILE are new runs, even if the study has equal ones.")
+@click.option("--ignore-ids", is_flag=True, help="Go by the inputs in FILE, as its ids are not this study's.")
+@file_options
+def tell(
+    folder: str,
+    files: Sequence[str],
+    id: int | None,
+    values: Sequence[str],
+    failed: bool,
+    noise: Sequence[str],
+    message: str | None,
+    replicate: bool,
+    ignore_ids: bool,
+    columns: list[str] | None,
+    decimal: str | None,
+) -> None:
+    """Record one result, or files of them.
+
+    A FILE is CSV, TSV, JSON or .xlsx, or - for stdin. It has a column for each output, and an id column or a column
+    for each input. All of it is recorded or none, and telling a result again changes nothing.
+
+    \b
+    Examples:
+      asktell tell wing --id 7 --value -0.42
+      asktell tell wing --id 8 --value lift=0.9 --value drag=0.03
+      asktell tell wing --id 9 --failed --message "mesh did not converge"
+      asktell tell wing results.csv
+    """
+    if files and (id is not None or values or failed or noise or message):
+        raise click.UsageError("Give either a FILE or one result with --id, not both.")
+    if not files and (id is None or bool(values) == failed):
+        raise click.UsageError("Give a FILE of results, or --id with either --value or --failed.")
+    if not files and (replicate or ignore_ids or columns or decimal):
+        raise click.UsageError("--replicate, --ignore-ids, --columns and --decimal need a FILE.")
+    study = Study.open(folder)
+    settings = study.settings
+    if files:
+        sources = (Source(file, columns, decimal) for file in files)
+        told = [row for source in sources for row in read_results(source, settings, ignore_ids=ignore_ids or replicate)]
+    else:
+        names = settings.output_names
+        y = _by_output(values, names, "--value") if values else None
+        levels = _by_output(noise, names, "--noise", shared=True) if noise else None
+        told = [Told(id, None, parse_results(y, 1, names)[0], parse_noise(levels, 1, names)[0], message or None)]
+    changed = study.record(told, replicate=replicate)
+    statuses = dict.fromkeys(run.status for run in changed)
+    parts = [f"{runs_text([run.id for run in changed if run.status == status])} as {status}" for status in statuses]
+    known = f" {len(told) - len(changed)} row(s) changed nothing." if len(told) > len(changed) else ""
+    say(f"Recorded {' and '.join(parts)}.{known}" if changed else "Nothing new to record.")
+
+
+def _by_output(texts: Sequence[str], names: Sequence[str], option: str, *, shared: bool = False) -> dict[str, float]:
+    """Numbers by output, from NAME=NUMBER for some outputs or from bare numbers for all of them."""
+    if all("=" in text for text in texts):
+        pairs = [(name.strip(), value) for name, _, value in (text.rpartition("=") for text in texts)]
+        given = [name for name, _ in pairs]
+        if not set(given) <= set(names) or len(set(given)) < len(given):
+            raise click.BadParameter(f"name each output once at most; they are {', '.join(names)}.", param_hint=option)
+        return {name: number(value, option) for name, value in pairs}
+    if len(texts) == 1 < len(names):  # a line of the simulator's output
+        texts = re.split(r"\s*,\s*|\s+", texts[0].strip())
+    numbers = [number(text, option) for text in texts]
+    if len(numbers) == 1 and (shared or not math.isfinite(numbers[0])):
+        numbers *= len(names)
+    if len(numbers) != len(names):
+        problem = f"got {len(numbers)} number(s) for {', '.join(names)}. Give one for each, or use NAME=NUMBER."
+        raise click.BadParameter(problem, param_hint=option)
+    return dict(zip(names, numbers, strict=True))

@@ -1,0 +1,75 @@
+"""Tables in JSON: a list of records, one record per line, or an object of columns."""
+
+import json
+import re
+from typing import Any
+
+from asktell.errors import InputError
+from asktell.study.tables.names import Names
+from asktell.study.tables.sheet import Row, Sheet
+
+SHAPES = 'Give a list of records, such as [{"id": 1, "y": 0.5}], or an object with a list for each column.'
+
+
+def read_json(text: str, name: str, names: Names) -> Sheet:
+    try:
+        documents = _documents(text)
+        records = _records(documents[0] if len(documents) == 1 else documents, names)
+        flat = [_flatten(record) for record in records]
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{name}, line {error.lineno}, column {error.colno}: this is not JSON ({error.msg})."
+        ) from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{name}: {error}") from None
+    labels = list({label: None for record in flat for label in record}) or list(names.units)
+    rows = [Row(f"record {number}", [record.get(label) for label in labels]) for number, record in enumerate(flat, 1)]
+    return Sheet(name, Row("record 1", labels), rows)
+
+
+def _documents(text: str) -> list[Any]:
+    decoder, gap = json.JSONDecoder(object_pairs_hook=_object), re.compile(r"\s*")
+    documents, end = [], 0
+    while (start := gap.match(text, end).end()) < len(text):  # type: ignore[union-attr]
+        document, end = decoder.raw_decode(text, start)
+        documents.append(document)
+    return documents
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for label, value in pairs:
+        if label in fields:
+            raise ValueError(f"an object has the field {label!r} twice.")
+        fields[label] = value
+    return fields
+
+
+def _records(table: Any, names: Names) -> list[dict[str, Any]]:
+    if isinstance(table, list):
+        if not all(isinstance(record, dict) for record in table):
+            raise ValueError(f"not every item of the list is an object. {SHAPES}")
+        return table
+    if not isinstance(table, dict):
+        raise ValueError(f"this is not a table. {SHAPES}")
+    lists = [value for value in table.values() if isinstance(value, list) and value and isinstance(value[0], dict)]
+    if len(lists) == 1:  # such as {"runs": [...]}
+        return _records(lists[0], names)
+    known = {label: value for label, value in table.items() if names.meanings(label)}
+    if known and all(isinstance(column, list) for column in known.values()):
+        columns = {label: value for label, value in table.items() if isinstance(value, list)}
+        if len({len(column) for column in columns.values()}) > 1:
+            raise ValueError(f"the columns differ in length: { {label: len(c) for label, c in columns.items()} }.")
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    if known and all(isinstance(column, dict) for column in table.values()):  # as pandas writes by default
+        index = {row: None for column in table.values() for row in column}
+        return [{label: column[row] for label, column in table.items() if row in column} for row in index]
+    return [table]
+
+
+def _flatten(record: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a record, with those of objects inside it, such as "inputs", at the top."""
+    pairs: list[tuple[str, Any]] = []
+    for label, value in record.items():
+        pairs += list(value.items()) if isinstance(value, dict) else [(label, value)]
+    return _object([(label, "" if value is None else value) for label, value in pairs])

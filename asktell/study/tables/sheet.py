@@ -1,0 +1,71 @@
+"""A table as every kind of file is boiled down to: a header, and rows of cells that know where they came from."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from asktell.errors import InputError
+from asktell.study.tables.names import Names
+from asktell.study.tables.numbers import is_number
+
+HEADER_WITHIN = 1_000  # lines
+
+
+class Row(NamedTuple):
+    place: str  # such as "line 7"
+    cells: Sequence[Any]  # text, numbers and booleans; "" if empty, None if the row lacks it
+
+
+class Sheet(NamedTuple):
+    name: str
+    header: Row
+    rows: list[Row]
+    delimiter: str | None = None
+
+    def where(self, row: Row, column: int | None = None) -> str:
+        """The start of a message about a row or a cell."""
+        cell = "" if column is None else f", column {column + 1} ({self.header.cells[column]})"
+        return f"{self.name}, {row.place}{cell}: "
+
+
+def find_header(scores: Sequence[int], has_numbers: Callable[[int], bool]) -> int | None:
+    """The index of the header, from how many names each row holds. Of equals, the last one above the data wins."""
+    if not any(scores):
+        return None
+    header = scores.index(max(scores))
+    for index in range(header + 1, len(scores)):
+        if scores[index] == scores[header]:
+            header = index
+        elif has_numbers(index):
+            break
+    return header
+
+
+def no_header(name: str, names: Names) -> InputError:
+    return InputError(
+        f"{name}, line 1: found no header with any of the columns {', '.join(names.units)}. "
+        "Add one, or give the columns in their order with --columns."
+    )
+
+
+def refuse_data_above(sheet: Sheet, above: Sequence[Row], names: Names) -> None:
+    """Lines above the header are titles. One with numbers under every name is a run, moved there by sorting."""
+    named = [column for column, label in enumerate(sheet.header.cells) if names.meanings(label)]
+    numeric = [column for column in named if not sheet.rows or is_number(sheet.rows[0].cells[column])]
+    for row in above:
+        if numeric and len(row.cells) > named[-1] and all(is_number(row.cells[column]) for column in numeric):
+            raise InputError(f"{sheet.where(row)}this looks like data, but the header is below it. Move the header up.")
+
+
+def fit(sheet: Sheet, row: Row, needed: int) -> Row:
+    """`row` with as many cells as the header. The first `needed` must be there, and any extra must be empty."""
+    width, cells = len(sheet.header.cells), list(row.cells)
+    extra = [str(cell).strip() for cell in cells[width:] if str(cell).strip()]
+    if len(cells) < needed or (extra and not extra[0].startswith(("#", "!"))):
+        hint = "Write NaN for a missing result." if len(cells) < needed else "Name every column in the header."
+        if extra and sheet.delimiter == ",":
+            hint += " With decimal commas, separate the cells with semicolons."
+        raise InputError(
+            f"{sheet.name}, {row.place}, column {min(len(cells), width) + 1}: the row has {len(cells)} cell(s), "
+            f"but the header ({sheet.header.place}) has {width}. {hint}"
+        )
+    return Row(row.place, (cells + [None] * width)[:width])
