@@ -2,10 +2,19 @@
 
 from collections.abc import Callable
 
+from asktell.surrogates.bart import BART
 from asktell.surrogates.base import Data, HeldOut, Posterior, Surrogate
+from asktell.surrogates.ensemble import Ensemble
 from asktell.surrogates.gp import GP
 from asktell.surrogates.stack import Stack
+from asktell.surrogates.treed import Treed
 
-__all__ = ["GP", "Data", "HeldOut", "Posterior", "Surrogate"]
+__all__ = ["BART", "GP", "Data", "Ensemble", "HeldOut", "Posterior", "Surrogate", "Treed"]
 
-_BY_NAME: dict[str, Callable[..., Surrogate]] = {"auto": Stack, "gp": GP}
+_BY_NAME: dict[str, Callable[..., Surrogate]] = {
+    "auto": Stack,
+    "gp": GP,
+    "treed": Treed,
+    "ensemble": Ensemble,
+    "bart": BART,
+}

@@ -1,6 +1,7 @@
 """The default surrogate's way in: find the jumps and kinks that stationary GPs smear, and fit across them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -14,15 +15,13 @@ from asktell.surrogates.gp.fitting import fit_model
 from asktell.surrogates.gp.kernels import ProductKernel, RadialKernel
 from asktell.surrogates.gp.model import Model
 from asktell.surrogates.gp.posterior import GPPosterior
-from asktell.surrogates.treed.cuts import Cut, read_cut
-from asktell.surrogates.treed.screen import FEWEST_ASIDE, suspect
+from asktell.surrogates.treed.cuts import MOST_RUNS, Cut, log_density, read_cut
+from asktell.surrogates.treed.screen import FEWEST_ASIDE, suspects
 from asktell.surrogates.treed.sided import SidedKernel, SidedPosterior, with_sides
 
-_RUNS = range(10, 2001)
+_RUNS = range(10, MOST_RUNS + 1)
 _SCREENED = 200  # runs
 _MOST_CUTS = 6
-_SUSPICION = 3.0  # log evidence from the screen that is worth a fit
-_ROUGHNESS = 1.0  # how much worse than its rival the screen's own model may predict
 _KERNELS = {
     "matern52": (RadialKernel, "matern52"),
     "gaussian": (RadialKernel, "gaussian"),
@@ -38,12 +37,12 @@ def fit_if_broken(data: Data, smooth: Posterior) -> SidedPosterior | None:
         cuts, warm = _read_state(data)
         fit = _search(data, smooth, cuts, warm)
         # The other kernels cost as much again each, so they are tried only where the first comes close.
-        if fit is None or _advantages(fit.posterior(), smooth).sum() < -0.25 * len(data.y) * bool(cuts):
+        if fit is None or _advantages(fit.posterior(), smooth).sum() < -len(data.y):
             return None
         fits = [fit, *(_Fit.of(data, fit.cuts, name, warm) for name in _KERNELS if name != fit.name)]
     except (ArithmeticError, np.linalg.LinAlgError):
         return None
-    broken = max(fits, key=lambda fit: fit.evidence(fit.cuts)).posterior()
+    broken = max(fits, key=_Fit.evidence).posterior()
     advantages = _advantages(broken, smooth)
     margin = advantages.sum() - len(fit.cuts) * _price(data)
     if margin <= 0:
@@ -67,10 +66,9 @@ def _search(data: Data, smooth: Posterior, cuts: list[Cut], warm: dict[str, Any]
     for _ in range(2):
         cuts = fit.cuts if fit else []
         rival = fit.inner if fit else smooth
-        more, gain, residuals = suspect(X, y, rival.lengthscales.cpu().numpy(), cuts, _MOST_CUTS - len(cuts))
-        # A kink also mends a rough kernel's view of a smooth curve, but then the rival is far better than either.
-        errors = (data.y - rival.leave_one_out().mean)[rows].cpu().numpy()
-        if gain < _SUSPICION or np.abs(residuals).mean() > _ROUGHNESS * np.abs(errors).mean():
+        error = (data.y - rival.leave_one_out().mean)[rows].abs().mean().item()
+        more = suspects(X, y, rival.lengthscales.cpu().numpy(), error, cuts, _MOST_CUTS - len(cuts))
+        if not more:
             break
         trial = _settled(data, cuts + more, {})
         if trial is None or (fit and trial.merit <= fit.merit):
@@ -91,12 +89,12 @@ class _Fit:
         sided = replace(data, X=with_sides(data.X, cuts), warm=warm.get(name))
         return cls(data, cuts, name, fit_model(_model(data, len(cuts), name), sided))
 
-    def evidence(self, cuts: list[Cut], without: int | None = None) -> float:
-        return _evidence(self.data, self.inner.model, cuts, without)
+    def evidence(self, without: Sequence[int] = ()) -> float:
+        return _evidence(self.data, self.inner.model, self.cuts, without)
 
     @property
     def merit(self) -> float:
-        return self.evidence(self.cuts) - len(self.cuts) * _price(self.data)
+        return self.evidence() - len(self.cuts) * _price(self.data)
 
     def posterior(self) -> SidedPosterior:
         return SidedPosterior(self.data, self.cuts, self.inner)
@@ -115,11 +113,15 @@ def _settled(data: Data, cuts: list[Cut], warm: dict[str, Any]) -> _Fit | None:
         fit = _Fit.of(data, cuts, "matern52", warm)
         if (moved := _relocated(data, fit.inner.model, cuts)) != cuts:
             fit = _Fit.of(data, moved, "matern52", {"matern52": fit.inner.state})
-        needed = fit.evidence(moved) - _price(data)
-        spare = [(evidence, k) for k in range(len(moved)) if (evidence := fit.evidence(moved, without=k)) > needed]
+        spare: list[int] = []
+        while others := [k for k in range(len(moved)) if k not in spare]:
+            evidence, weakest = max((fit.evidence([*spare, k]), k) for k in others)
+            if evidence < fit.evidence(spare) - _price(data):
+                break
+            spare.append(weakest)
         if not spare:
             return fit
-        cuts, warm = [cut for k, cut in enumerate(moved) if k != max(spare)[1]], {}
+        cuts, warm = [moved[k] for k in others], {}
     return None
 
 
@@ -151,11 +153,11 @@ def _best_gap(data: Data, model: Model, cuts: list[Cut], k: int) -> Cut:
 
 
 @torch.no_grad()
-def _evidence(data: Data, model: Model, cuts: list[Cut], without: int | None = None) -> float:
-    """The log restricted likelihood under `model` as it stands, optionally with every run on one side of a cut."""
+def _evidence(data: Data, model: Model, cuts: list[Cut], without: Sequence[int] = ()) -> float:
+    """The log restricted likelihood under `model` as it stands, with every run on one side of the cuts `without`."""
     points = with_sides(data.X, cuts)
-    if without is not None:
-        points[:, data.X.shape[1] + without :: len(cuts)] = 0
+    for k in without:
+        points[:, data.X.shape[1] + k :: len(cuts)] = 0
     solution, variance = model.solve(model.kernel.forward(points, points), replace(data, X=points))
     return -0.5 * (solution.log_determinant() + solution.freedom * math.log(variance) + solution.misfit / variance)
 
@@ -165,16 +167,10 @@ def _price(data: Data) -> float:
     return math.log(data.X.numel())
 
 
-def _advantages(broken: Posterior, smooth: Posterior) -> Tensor:
+def _advantages(broken: SidedPosterior, smooth: Posterior) -> Tensor:
     """(n,) how much better `broken` predicts each held-out run, in log density."""
-
-    def log_density(posterior: Posterior) -> Tensor:
-        mean, variance = posterior.leave_one_out()
-        variance = variance + 1e-16
-        # Student's t on 4 degrees of freedom, so that one surprise does not decide the matter.
-        return -0.5 * variance.log() - 2.5 * ((posterior.data.y - mean).square() / variance / 4).log1p()
-
-    return log_density(broken) - log_density(smooth)
+    y = broken.data.y
+    return broken.relevance * (log_density(y, broken.leave_one_out()) - log_density(y, smooth.leave_one_out()))
 
 
 def _telling_runs(data: Data, smooth: Posterior) -> np.ndarray:

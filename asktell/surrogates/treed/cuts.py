@@ -8,6 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from asktell.surrogates.base import HeldOut
+
+MOST_RUNS = 2000
 _PROBES = 31  # for each gap; one less than a power of two, so that halving it again and again finds a probe
 _NARROWEST = 1e-9
 
@@ -32,8 +35,8 @@ class Cut(NamedTuple):
         share = (X[:, self.axis] - self.low) / self.width
         return torch.where((share > 0) & (share < 1), share, share.detach().clamp(0, 1))
 
-    def above_without(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """For each of the runs `X`, were it left out: the chance that it is above the cut, and the width of the gap."""
+    def above_without(self, X: Tensor) -> Tensor:
+        """(n,) chance that each of the runs `X` is above the cut, given only the others: their gap may be wider."""
         x = X[:, self.axis]
         upper = x > self.middle
         low, high = torch.full_like(x, self.low), torch.full_like(x, self.high)
@@ -41,7 +44,7 @@ class Cut(NamedTuple):
             if side.sum() > 1:
                 nearest, rows = torch.where(side, sign * x, torch.inf).topk(2, largest=False)
                 end[rows[0]] = sign * nearest[1]
-        return ((x - low) / (high - low)).clamp(0, 1), high - low
+        return ((x - low) / (high - low)).clamp(0, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +72,14 @@ def halves(low: Tensor, high: Tensor, cut: Cut) -> tuple[tuple[Tensor, Tensor], 
 
 def side_covariance(p: Tensor, q: Tensor) -> Tensor:
     """(a, b) covariance of being above a cut, for points whose chances of that are `p` and `q`: a Brownian bridge."""
-    return torch.minimum(p[:, None], q) - p[:, None] * q
+    p, q = p.detach()[:, None], q.detach()  # it has a corner on the diagonal, so slopes are those within the sides
+    return torch.minimum(p, q) - p * q
+
+
+def log_density(y: Tensor, held_out: HeldOut) -> Tensor:
+    """Of held-out results, up to a constant: Student's t on 4 degrees of freedom, so that no one surprise decides."""
+    variance = held_out.variance + 1e-16
+    return -0.5 * variance.log() - 2.5 * ((y - held_out.mean).square() / variance / 4).log1p()
 
 
 def read_cut(entry: Iterable[float], width: int) -> Cut:

@@ -13,7 +13,9 @@ from asktell.surrogates.treed.cuts import Cut
 FEWEST_ASIDE = 2  # distinct values on each side of a cut, which also rules out one-hot columns
 _TILTED_UP_TO = 10  # inputs along which a jump may vary
 _TERM_COST = 2.5  # log evidence that a regressor must earn
-_PATIENCE = 1.0  # log evidence that a cut may lose on the way to a better one
+_SUSPICION = 3.0  # log evidence that makes a cut worth a proper fit
+_PATIENCE = 5.0  # and how far short of that a cut may fall on the way to another
+_OUTCLASSED = 20.0
 _AXES_PURSUED = 5
 _evidence_of = attrgetter("evidence")
 _SPARE = 6  # runs beyond the regressors, without which a perfect fit means nothing
@@ -26,34 +28,32 @@ class Finding(NamedTuple):
     price: float  # what `evidence` has paid for the choice of this cut
 
 
-class Suspicion(NamedTuple):
-    """Cuts, the log evidence that they add, and the (n,) held-out residuals of a rough model that has them."""
-
-    cuts: list[Cut]
-    gain: float
-    residuals: np.ndarray
-
-
-def suspect(X: np.ndarray, y: np.ndarray, scales: np.ndarray, known: list[Cut], most: int) -> Suspicion:
-    """Up to `most` cuts beyond the `known` ones, chosen greedily."""
-    width = X.shape[1]
-    long = np.maximum(scales, 0.5 * math.sqrt(width))
+def suspects(X: np.ndarray, y: np.ndarray, scales: np.ndarray, error: float, known: list[Cut], most: int) -> list[Cut]:
+    """Up to `most` cuts beyond the `known` ones, given the length scales and mean absolute held-out error so far."""
+    long = np.maximum(scales, 0.5 * math.sqrt(X.shape[1]))
     roots = [_inverse_root(X, *guess, known) for guess in ((scales, 1e-7), (2 * long, 1e-8), (long, 3e-3))]
     terms = np.hstack([np.ones((len(y), 1)), *(_terms(X, cut)[:, :2] for cut in known)])
     models = [_Whitened(root, terms, y) for root in roots]
-    baseline = max(model.evidence for model in models)
-    best, cuts, spent, axes = Suspicion([], 0.0, y), [], 0.0, list(range(width))
-    while len(cuts) < min(most, len(best.cuts) + 2):  # one cut of two may show little until the other is there
+    rough = min(model.error for model in models)
+    if rough > _OUTCLASSED * error:
+        return []  # a break would hold the fitted model back nearly as much as these rough ones
+    # A kink also mends a rough kernel's view of a smooth curve, so cuts must bring it within reach of the fitted model.
+    wanted = max(1.2 * error, min(0.5 * rough, 5 * error))
+    record = max(model.evidence for model in models) + _SUSPICION
+    cuts: list[Cut] = []
+    kept, spent, axes = 0, 0.0, list(range(X.shape[1]))
+    while len(cuts) < min(most, kept + 2):  # one cut of two may show little until the other is there
         by_axis = {axis: max((model.best_cut(X, axis) for model in models), key=_evidence_of) for axis in axes}
         axes = sorted(axes, key=lambda axis: -by_axis[axis].evidence)[:_AXES_PURSUED]
         found = by_axis[axes[0]]
-        if found.cut is None or found.evidence - spent < baseline + best.gain - _PATIENCE:
+        if found.cut is None or found.evidence - spent < record - _PATIENCE:
             break
-        cuts, terms, spent = [*cuts, found.cut], np.hstack([terms, found.terms]), spent + found.price
+        cuts, terms = [*cuts, found.cut], np.hstack([terms, found.terms])
         models = [_Whitened(root, terms, y) for root in roots]
-        if (gain := found.evidence + found.price - spent - baseline) > best.gain:
-            best = Suspicion(cuts, gain, max(models, key=_evidence_of).residuals())
-    return best
+        if found.evidence - spent > record and min(model.error for model in models) < wanted:
+            kept, record = len(cuts), found.evidence - spent + _SUSPICION
+        spent += found.price
+    return [cut for cut in dict.fromkeys(cuts[:kept]) if cut not in known]
 
 
 def _inverse_root(X: np.ndarray, scales: np.ndarray, nugget: float, known: list[Cut]) -> np.ndarray:
@@ -83,12 +83,9 @@ class _Whitened:
         self._y = y @ self._columns
         self._misfit = self._y @ self._y + 1e-20
         self._freedom = len(y) - terms.shape[1]
-        volume = np.log(root.diagonal()).sum() - np.log(np.abs(R.diagonal())).sum()
-        self.evidence = volume - self._freedom / 2 * math.log(self._misfit)
-
-    def residuals(self) -> np.ndarray:
-        """(n,) leave-one-out residuals."""
-        return self._columns @ self._y / np.square(self._columns).sum(1)
+        volume = np.log(root.diagonal()).sum() - math.log(abs(R[0, 0]))
+        self.evidence = volume - (len(y) - 1) / 2 * math.log(self._misfit)
+        self.error = np.abs(self._columns @ self._y / np.square(self._columns).sum(1)).mean()  # leave-one-out
 
     def best_cut(self, X: np.ndarray, axis: int) -> Finding:
         """All the gaps of `axis` at once: whitened regressors are running sums over the runs in order."""
@@ -111,8 +108,9 @@ class _Whitened:
                 part = along[:, kind]
                 explained = (part * np.linalg.solve(gram[:, kind][:, :, kind], part[..., None])[..., 0]).sum(1)
                 left = (1 - explained / self._misfit).clip(1e-9)
-                gains = prior - (self._freedom - len(kind)) / 2 * np.log(left) - _TERM_COST * len(kind)
-                best = max(best, (gains.max(), ends[gains.argmax()], kind, -prior[gains.argmax()]))
+                prices = _TERM_COST * len(kind) - prior
+                gains = -(self._freedom - len(kind)) / 2 * np.log(left) - prices
+                best = max(best, (gains.max(), ends[gains.argmax()], kind, prices[gains.argmax()]))
         gain, end, kind, price = best
         cut = Cut(axis, float(x[end + 1]), float(x[end]))
         return Finding(self.evidence + gain, cut, _terms(X, cut)[:, kind], price)

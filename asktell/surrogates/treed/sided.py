@@ -78,8 +78,8 @@ class SidedPosterior(Posterior):
     """`inner`, a posterior on `with_sides` points, averaged over where in its gap each of the `cuts` lies.
 
     Attributes:
-        relevance: (n,) weight of each squared held-out residual as a guide to the error over the whole cube. The two
-            runs at the ends of a gap may be put on the wrong side, but they stand for no more of the cube than it does.
+        relevance: (n,) 1 for the runs on which to compare this model with another, and 0 for those at the ends of a
+            gap. Which side those fall on, once held out, is a guess for any model, and they stand only for a sliver.
     """
 
     validation = "leave-one-out, with the cuts placed and tested again without the run"
@@ -90,13 +90,13 @@ class SidedPosterior(Posterior):
         mean, variance = inner.leave_one_out()
         self.relevance = torch.ones_like(mean)
         for k, cut in enumerate(cuts):
-            chance, width = cut.above_without(data.X)
+            chance = cut.above_without(data.X)
             ends = (chance > 0) & (chance < 1)
             jump = torch.zeros_like(mean)
             jump[ends] = self._jump(data.X[ends], k)
             mean = mean + (chance - cut.above(data.X)) * jump
             variance = variance + chance * (1 - chance) * jump.square()
-            self.relevance[ends] *= (len(mean) * width[ends] / 2).clamp_max(1)
+            self.relevance[ends] = 0
         self.held_out = HeldOut(mean, variance)
 
     def _jump(self, X: Tensor, k: int) -> Tensor:

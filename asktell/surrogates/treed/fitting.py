@@ -1,0 +1,150 @@
+"""From data to a few trees with fitted leaves. The search for trees and the tuning of leaves take turns."""
+
+import math
+from collections import Counter
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from asktell.surrogates.base import Data
+from asktell.surrogates.gp.model import Model
+from asktell.surrogates.treed.chain import Chain
+from asktell.surrogates.treed.fork import Branch, Fork
+from asktell.surrogates.treed.leaves import GP_KINDS, LeafPosterior, Setting, ladder, model_of, read_setting
+from asktell.surrogates.treed.posterior import TreedPosterior
+from asktell.surrogates.treed.scores import Scores
+from asktell.surrogates.treed.tree import Runs, Tree, read_tree, write_tree
+
+_SEARCHED = 200  # runs that the search sees
+_STEPS, _WORK = 600, 60_000  # of a warm search; the work is for 60 runs
+_COLD_EFFORT = 3
+_TUNED = 6  # leaves, the largest first
+_GROWTH = 1.5  # warm starts get stuck, so start from cold whenever the data have grown by this factor
+
+
+def fit_trees(data: Data, linear: bool) -> TreedPosterior:
+    n, rng = len(data.y), np.random.default_rng(data.seed)
+    tree, tuned, restarted = _read_state(data.warm, data.X.shape[1])
+    cold = not restarted <= n < _GROWTH * restarted
+    everything = Runs(data.X.cpu().numpy())
+    effort = _COLD_EFFORT if cold else 1
+    search = _Search(data, _telling_rows(everything, tree, data.seed), linear, tuned)
+    if cold:
+        search.tune(None)
+    # New runs may have fallen on the wrong side of the earlier splits, so move those before tuning to their leaves.
+    starts = dict.fromkeys([tree, None] if cold else [tree])
+    found = [search.sample(start, rng, effort if cold else effort / 2)[0] for start in starts]
+    tree = max(found, key=Chain(search.scores, None, rng).log_probability)
+    if n > _SEARCHED:
+        earlier = [setting for setting in search.scores.settings if setting.fitted]
+        search = _Search(data, _telling_rows(everything, tree, data.seed), linear, earlier)
+    search.tune(tree)
+    tree, draws = search.sample(tree, rng, effort)
+    weights = search.summarise(tree, draws, 8 if n <= 500 else 3, rng)
+    search.tune(tree, rescore=False)
+
+    leaves: dict[tuple[int, Setting], LeafPosterior] = {}
+    models: dict[Setting, Model] = {}
+
+    def grown(tree: Tree, runs: int, searched: int) -> Branch:
+        if tree is not None:
+            sides = zip(tree[2:], everything.divide(runs, tree), search.runs.divide(searched, tree), strict=True)
+            return Fork(everything.gap(runs, tree), *(grown(*side) for side in sides))
+        setting = search.setting(searched)
+        if setting not in models:
+            models[setting] = model_of(setting.kind, data.X)
+            models[setting].load(np.array(setting.vector))
+        if (runs, setting) not in leaves:
+            leaves[runs, setting] = LeafPosterior(models[setting], data.subset(everything.rows(runs)))
+        return leaves[runs, setting]
+
+    posterior = TreedPosterior(data, [(w, grown(t, everything.all, search.runs.all)) for t, w in weights.items()])
+    kept = [[setting.kind, list(setting.vector)] for setting in search.tuned_for(tree)]
+    posterior.state = {"tree": write_tree(tree), "tuned": kept, "restarted": n if cold else restarted}
+    return posterior
+
+
+class _Search:
+    """Trees over `rows` of the data. Leaves choose among a fixed ladder of settings and those tuned to some leaf."""
+
+    def __init__(self, data: Data, rows: np.ndarray, linear: bool, earlier: list[Setting]) -> None:
+        self._data, self._ladder = data.subset(rows), ladder(data, linear)
+        self._models = {kind: model_of(kind, data.X) for kind in (*GP_KINDS, "linear")}
+        self.runs = Runs(self._data.X.cpu().numpy())
+        self.scores = Scores(self._data, self.runs, self._ladder + earlier, self._models)
+        self._tuned: dict[tuple[int, str], Setting] = {}
+        self._best: dict[int, Setting] = {}
+
+    def tuned_for(self, tree: Tree) -> list[Setting]:
+        """The settings tuned to the whole of the runs, and the better one for each leaf of `tree`."""
+        whole = [setting for (runs, _), setting in self._tuned.items() if runs == self.runs.all]
+        return list(dict.fromkeys(whole + [self._best[runs] for runs in self.runs.leaves(tree) if runs in self._best]))
+
+    def tune(self, tree: Tree, rescore: bool = True) -> None:
+        """Fit hyperparameters to the whole of the runs and to each leaf of `tree`, and let every leaf use them."""
+        leaves = sorted(self.runs.leaves(tree), key=int.bit_count, reverse=True)[:_TUNED]
+        for runs in dict.fromkeys([self.runs.all, *leaves]):
+            if runs in self._best or runs.bit_count() < 5 or not self._data.y.any():
+                continue
+            data, losses = self._data.subset(self.runs.rows(runs)), {}
+            for kind in GP_KINDS:
+                start = self._likeliest(runs, (kind,))
+                with suppress(ArithmeticError):
+                    loss = self._models[kind].optimise(data, [np.array(start.vector)], 15 if start.fitted else 40)
+                    self._tuned[runs, kind] = Setting(kind, tuple(self._models[kind].vector.tolist()), fitted=True)
+                    losses[self._tuned[runs, kind]] = loss
+            if losses:
+                self._best[runs] = min(losses, key=losses.__getitem__)
+        if rescore:
+            self.scores = Scores(self._data, self.runs, self._ladder + self.tuned_for(tree), self._models)
+
+    def _likeliest(self, runs: int, kinds: tuple[str, ...]) -> Setting:
+        ranked = zip(self.scores.by_setting(runs), self.scores.settings, strict=True)
+        return max(pair for pair in ranked if pair[1].kind in kinds)[1]
+
+    def setting(self, runs: int) -> Setting:
+        """What to predict with in the leaf of `runs`."""
+        likeliest = self._likeliest(runs, (*GP_KINDS, "linear"))
+        return likeliest if likeliest.kind == "linear" else self._best.get(runs, likeliest)
+
+    def sample(self, start: Tree, rng: np.random.Generator, effort: float) -> tuple[Tree, list[Tree]]:
+        """The most probable tree that a chain from `start` meets, and its draws after burning in."""
+        chain = Chain(self.scores, self.runs.trimmed(start), rng)
+        n, width = self._data.X.shape
+        work = effort * _WORK * max(1, n / 60) ** 2 * max(1, width / 4) ** 0.5
+        draws = chain.run(int(effort * _STEPS), work) if self._data.y.any() else [None]
+        distinct = {self.runs.leaves(tree): tree for tree in dict.fromkeys(draws)}
+        return max(distinct.values(), key=chain.log_probability), draws[len(draws) // 3 :]
+
+    def summarise(self, best: Tree, draws: list[Tree], count: int, rng: np.random.Generator) -> dict[Tree, float]:
+        """Log weights of about `count` trees that stand for the draws: `best` first, and the bare root among them."""
+        picked = [best, *(draws[int(i)] for i in np.linspace(0, len(draws) - 1, count - 1))]
+        first: dict[frozenset[int], Tree] = {}
+        votes = Counter(first.setdefault(frozenset(self.runs.leaves(tree)), tree) for tree in picked)
+        weights = {tree: math.log(vote) for tree, vote in votes.items()}
+        chain = Chain(self.scores, None, rng)
+        weights.setdefault(None, min(0, weights[best] + chain.log_probability(None) - chain.log_probability(best)))
+        return weights
+
+
+def _telling_rows(runs: Runs, tree: Tree, seed: int) -> np.ndarray:
+    """Rows few enough to search: those nearest the splits of `tree`, which say where they lie, and a sample."""
+    n = len(runs.X)
+    nearness = np.full(n, n)
+    for node in runs.nodes(tree):
+        if node.tree is not None:
+            rows = runs.rows(node.runs)
+            rows = rows[np.abs(runs.X[rows, node.tree.axis] - node.tree.place).argsort(kind="stable")]
+            nearness[rows] = np.minimum(nearness[rows], np.arange(len(rows)))
+    shuffled = np.random.default_rng(seed).permutation(n)
+    nearest = shuffled[nearness[shuffled].argsort(kind="stable")[: _SEARCHED // 3]]
+    return np.sort(np.concatenate([nearest, shuffled[~np.isin(shuffled, nearest)]])[:_SEARCHED])
+
+
+def _read_state(state: Any, width: int) -> tuple[Tree, list[Setting], int]:
+    """The earlier tree, its settings and the number of runs at the last cold start, if `state` holds them."""
+    with suppress(IndexError, KeyError, TypeError, ValueError):
+        tuned = [read_setting(entry, width) for entry in state["tuned"]]
+        return read_tree(state["tree"], width), tuned, int(state["restarted"])
+    return None, [], 0

@@ -1,0 +1,90 @@
+"""What a leaf can be: a GP with a linear trend, or the linear model alone (Gramacy and Lee 2008)."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from asktell.surrogates.base import Data
+from asktell.surrogates.gp.kernels import DenseKernel, Pullback, RadialKernel
+from asktell.surrogates.gp.model import Model
+from asktell.surrogates.gp.posterior import GPPosterior
+
+GP_KINDS = ("gaussian", "matern52")
+VARIANCE_SHAPE, VARIANCE_SCALE = 0.25, 1e-3  # of the inverse-gamma prior on a leaf's σ²
+_SLOPE_VARIANCE = 0.25  # of a GP's trend, over σ². A proper prior, since a leaf may have fewer runs than inputs
+
+
+class Setting(NamedTuple):
+    """One choice of hyperparameters: a kind of leaf, the `Model.vector` for it, and whether that was fitted."""
+
+    kind: str
+    vector: tuple[float, ...]
+    fitted: bool = False
+
+
+class _LinearKernel(DenseKernel):
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        return ((x1 - 0.5) * (x2 - 0.5)).sum(1) if diag else (x1 - 0.5) @ (x2 - 0.5).T
+
+    def prior_variance(self, X: Tensor) -> Tensor:
+        return self.forward(X, X, diag=True)
+
+
+class _TrendedKernel(RadialKernel):
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        if diag:
+            return super().forward(x1, x2, diag) + _SLOPE_VARIANCE * ((x1 - 0.5) * (x2 - 0.5)).sum(1)
+        return torch.addmm(super().forward(x1, x2), x1 - 0.5, (x2 - 0.5).T, alpha=_SLOPE_VARIANCE)
+
+    def prior_variance(self, X: Tensor) -> Tensor:
+        return 1 + _SLOPE_VARIANCE * (X - 0.5).square().sum(1)
+
+    def gram(self, X: Tensor) -> tuple[Tensor, Pullback]:
+        K, pullback = super().gram(X)
+        return torch.addmm(K, X - 0.5, (X - 0.5).T, alpha=_SLOPE_VARIANCE), pullback
+
+
+def model_of(kind: str, X: Tensor) -> Model:
+    with torch.device(X.device):
+        return Model(_LinearKernel() if kind == "linear" else _TrendedKernel(kind, X.shape[1]), 0, None, X)
+
+
+def ladder(data: Data, linear: bool) -> list[Setting]:
+    """Settings that span what leaves are like, from rough to straight and from exact to noisy."""
+    width = data.X.shape[1]
+    inferred, known = bool(data.noise.isnan().any()), bool((data.noise > 0).any())
+
+    def setting(kind: str, length: float, nugget: float = 1e-10, variance: float = 1.0) -> Setting:
+        lengths = [math.log(length * math.sqrt(width))] * (0 if kind == "linear" else width)
+        return Setting(kind, (math.log(nugget), math.log(variance), *lengths))
+
+    settings = [setting("gaussian", length) for length in (0.08, 0.2, 0.5)]
+    settings += [setting("matern52", length) for length in (0.1, 0.3, 1.0)]
+    if inferred:
+        settings += [setting("matern52", length, nugget) for length, nugget in ((0.2, 0.05), (0.5, 3e-3))]
+    if known:  # σ² cannot be integrated out then
+        settings += [setting("matern52", length, 0.05, variance) for length, variance in ((0.2, 0.02), (1.0, 20))]
+    if linear:
+        settings += [setting("linear", 1, nugget, 10) for nugget in (1e-10, 1e-5, 1e-3, 3e-2)[: 4 if inferred else 1]]
+    return settings
+
+
+def read_setting(entry: Any, width: int) -> Setting:
+    """A fitted setting from stored state; raises `ValueError` or `TypeError` if it is not one."""
+    kind, vector = entry[0], np.array(entry[1], dtype=float)
+    if kind not in GP_KINDS or vector.shape != (width + 2,) or not np.isfinite(vector).all():
+        raise ValueError("not a setting")
+    return Setting(kind, tuple(vector.tolist()), fitted=True)
+
+
+class LeafPosterior(GPPosterior):
+    """A leaf's GP or linear model. A few runs that happen to agree do not make it certain."""
+
+    def __init__(self, model: Model, data: Data) -> None:
+        super().__init__(model, data)
+        self.linear = isinstance(model.kernel, _LinearKernel)
+        if not (data.noise > 0).any():
+            self.amplitude += 2 * VARIANCE_SCALE / len(data.y)
