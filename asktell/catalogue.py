@@ -15,6 +15,8 @@ def assemble(settings: Settings, device: Any) -> tuple[criteria.Criterion, surro
     """The study's criterion, surrogate and device, checked against each other, the inputs and the outputs."""
     criterion = _build("criterion", settings.criterion, criteria._BY_NAME, "scorer")
     surrogate = _build("surrogate", settings.surrogate, surrogates._BY_NAME, "fit")
+    if hasattr(surrogate, "check"):
+        surrogate.check(settings)
     if hasattr(criterion, "check"):
         criterion.check(surrogate, settings.space)
     if hasattr(criterion, "output"):

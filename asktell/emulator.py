@@ -3,6 +3,7 @@
 import hashlib
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -38,11 +39,16 @@ class Emulator:
                 "Tell a new study a subset of them."
             )
         self.key = fingerprint(table)
-        starts = _starts(warm, self.key, self.used.shape[1])
+        starts = _starts(warm, table)
         with computing(self.size):
             self.posteriors = [self._fit(k, start) for k, start in enumerate(starts)]
         ends = [posterior and posterior.state for posterior in self.posteriors]
-        self.state = {"key": self.key, "starts": starts, "ends": ends}
+        self.state = {
+            "ids": table.ids[table.status == "done"].tolist(),
+            "key": self.key,
+            "starts": starts,
+            "ends": ends,
+        }
 
     def tensor(self, U: np.ndarray) -> Tensor:
         """Unit coordinates on the device."""
@@ -111,16 +117,23 @@ class Emulator:
         return Data(self.tensor(U), tensor(_settled(y, 34)), tensor(variance), offset, scale, seed)
 
 
-def fingerprint(table: Table) -> str:
-    """A digest of the results. An id stands for its inputs, which never change while it has a result."""
-    done = table.status == "done"
-    return hashlib.sha256(b"".join(part[done].tobytes() for part in (table.ids, table.y, table.noise))).hexdigest()
+def fingerprint(table: Table, ids: list[int] | None = None) -> str:
+    """A digest of the results, or of those among `ids`."""
+    rows = (table.status == "done") & (ids is None or np.isin(table.ids, ids))
+    parts = table.ids[rows], table.y[rows], table.noise[rows]
+    return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
 
 
-def _starts(warm: Any, key: str, outputs: int) -> list[Any]:
-    """Where each output's fit begins: where the last one ended or, to repeat it on the same results, where it began."""
-    starts = warm.get("starts" if warm.get("key") == key else "ends") if isinstance(warm, dict) else None
-    return starts if isinstance(starts, list) and len(starts) == outputs else [None] * outputs
+def _starts(warm: Any, table: Table) -> list[Any]:
+    """Where each output's fit begins.
+
+    That is where the last fit ended; or where it began, to repeat it on the same results; or from cold, if it rested
+    on a result that has since been retracted.
+    """
+    with suppress(KeyError, TypeError):
+        if fingerprint(table, warm["ids"]) == warm["key"]:
+            return list(warm["starts" if fingerprint(table) == warm["key"] else "ends"])
+    return [None] * table.y.shape[1]
 
 
 def _centre_and_spread(y: np.ndarray) -> tuple[float, float]:

@@ -1,7 +1,6 @@
 """The exact Gaussian process: GPyTorch modules as the model, solved densely in float64."""
 
 import copy
-import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -15,6 +14,7 @@ from asktell.surrogates.gp.kernels import BorrowedKernel, RadialKernel
 from asktell.surrogates.gp.model import Model
 from asktell.surrogates.gp.posterior import GPPosterior
 from asktell.surrogates.gp.profiles import PROFILES
+from asktell.surrogates.gp.solve import trend_degree
 
 _TRENDS = ("constant", "linear", "quadratic")
 
@@ -46,9 +46,7 @@ class GP:
 
     def fit(self, data: Data) -> GPPosterior:
         n, width = data.X.shape
-        degree = _TRENDS.index(self.trend)
-        while degree and n < math.comb(width + degree, degree) + 2:
-            degree -= 1
+        degree = trend_degree(_TRENDS.index(self.trend), width, n - 2)
         with torch.device(data.X.device):
             named = isinstance(self.kernel, str)
             kernel = RadialKernel(self.kernel, width) if named else BorrowedKernel(self.kernel, data.X)

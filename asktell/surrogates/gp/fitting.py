@@ -1,5 +1,6 @@
 """When to start cold or warm, and on how many of the runs."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,23 +12,34 @@ from asktell.surrogates.gp.posterior import GPPosterior
 COLD_RUNS = 300  # a search from cold sees at most this many runs
 _WARM_RUNS = 1000  # and its refinement this many
 _GROWTH = 1.4  # warm starts get stuck, so start from cold too whenever the data have grown by this factor
+_WORTH_A_SEARCH = 1.025  # after less growth than this, the hyperparameters stand
 
 
-def fit_model(model: Model, data: Data) -> GPPosterior:
-    """Fit `model`'s hyperparameters to `data`, from `data.warm` if that suits it, and condition on all the runs."""
+def restart_due(runs: int, last: int) -> bool:
+    return not last <= runs < _GROWTH * last
+
+
+def fit_model(model: Model, data: Data, restart: bool | None = None) -> GPPosterior:
+    """Fit `model`'s hyperparameters, from `data.warm` if that suits it, and condition on all the runs.
+
+    `restart` says whether to search from cold as well; by default, when that is due.
+    """
     n = len(data.y)
-    warm, restarted = _read_state(data.warm, model)
-    if n >= 3 and data.y.any():
-        starts = [] if warm is None else [warm]
-        if not restarted <= n < _GROWTH * restarted:
-            model.optimise(sample(data, COLD_RUNS), [model.start, *starts], steps=100)
-            starts, restarted = [model.vector] * (n > COLD_RUNS), n
-        if starts:
-            model.optimise(sample(data, _WARM_RUNS), starts, steps=30 if n <= COLD_RUNS else 15)
-    else:
+    warm, restarted, searched = _read_state(data.warm, model)
+    if n < 3 or not data.y.any():
         model.load(np.concatenate([[-np.inf], model.start[1:]]))
+        return GPPosterior(model, data)
+    if warm is None or (restart_due(n, restarted) if restart is None else restart):
+        model.optimise(sample(data, COLD_RUNS), [model.start] if warm is None else [model.start, warm], steps=80)
+        restarted, searched = n, min(n, COLD_RUNS)
+    else:
+        model.load(warm)
+        searched *= searched < n
+    if n >= _WORTH_A_SEARCH * searched:
+        model.optimise(sample(data, _WARM_RUNS), [model.vector], steps=25 if n <= COLD_RUNS else 15)
+        searched = n
     posterior = GPPosterior(model, data)
-    posterior.state = {"vector": model.vector.tolist(), "restarted": restarted}
+    posterior.state = {"vector": model.vector.tolist(), "restarted": restarted, "searched": searched}
     return posterior
 
 
@@ -38,10 +50,10 @@ def sample(data: Data, most: int) -> Data:
     return data.subset(np.sort(np.random.default_rng(data.seed).permutation(len(data.y))[:most]))
 
 
-def _read_state(state: Any, model: Model) -> tuple[np.ndarray | None, int]:
-    """The earlier hyperparameters and the number of runs at their last cold start, if `state` is for such a model."""
-    try:
-        vector, restarted = np.array(state["vector"], dtype=float), int(state["restarted"])
-    except (KeyError, TypeError, ValueError):
-        return None, 0
-    return (vector, restarted) if vector.shape == model.start.shape and np.isfinite(vector).all() else (None, 0)
+def _read_state(state: Any, model: Model) -> tuple[np.ndarray | None, int, int]:
+    """The earlier hyperparameters, if they are for such a model, and the runs at their last restart and search."""
+    with suppress(KeyError, TypeError, ValueError):
+        vector = np.array(state["vector"], dtype=float)
+        if vector.shape == model.start.shape and np.isfinite(vector).all():
+            return vector, int(state["restarted"]), int(state["searched"])
+    return None, 0, 0

@@ -31,6 +31,10 @@ class DenseKernel(gpytorch.kernels.Kernel):
         super().__init__(**options)
         self.ranges: dict[str, Range] = {}
 
+    def _add(self, name: str, start: Tensor, limits: Range) -> None:
+        self.register_parameter(name, torch.nn.Parameter(start))
+        self.ranges[name] = limits
+
     def gram(self, X: Tensor) -> tuple[Tensor, Pullback]:
         """K(X, X), of which only the lower triangle counts, and a function that back-propagates a symmetric ∂L/∂K."""
         raise NotImplementedError
@@ -57,10 +61,6 @@ class _Scaled(DenseKernel):
         self.ranges["raw_lengthscale"] = Range(math.log(2e-3), math.log(1e5), math.log(length), 1.5)
         if warped:
             self._add("raw_stretch", torch.zeros(width), Range(-5, 5, 0, 1))
-
-    def _add(self, name: str, start: Tensor, limits: Range) -> None:
-        self.register_parameter(name, torch.nn.Parameter(start))
-        self.ranges[name] = limits
 
     def features(self, X: Tensor) -> Tensor:
         centred = X - 0.5
@@ -93,17 +93,39 @@ class _Scaled(DenseKernel):
 
 
 class RadialKernel(_Scaled):
-    """A profile of the length-scaled distance. With `ridge`, distance also counts along one learned, oblique axis."""
+    """A profile of the length-scaled distance.
 
-    def __init__(self, profile: str, width: int, *, warped: bool = False, ridge: Tensor | None = None) -> None:
-        super().__init__(profile, width, 0.4 * math.sqrt(width), warped)
-        self.oblique = ridge is not None
-        if ridge is not None:
-            self._add("raw_ridge", ridge[:, None].clone(), Range(-100, 100, 0, 4))
+    Given an `axis` to start from, distance also counts along one learned oblique direction, which may be `curved`.
+    """
+
+    def __init__(
+        self,
+        profile: str,
+        width: int,
+        *,
+        length: float | None = None,
+        warped: bool = False,
+        axis: Tensor | None = None,
+        curved: bool = False,
+    ) -> None:
+        super().__init__(profile, width, length or 0.4 * math.sqrt(width), warped)
+        self.oblique, self.curved = axis is not None, curved
+        if axis is not None:
+            start = torch.cat([axis, torch.zeros_like(axis)]) if curved else axis.clone()
+            self._add("raw_axis", start[:, None], Range(-100, 100, 0, 5))
 
     def features(self, X: Tensor) -> Tensor:
-        Z = super().features(X)
-        return torch.cat([Z, (X - 0.5) @ self.raw_ridge], 1) if self.oblique else Z
+        Z, centred = super().features(X), X - 0.5
+        if not self.oblique:
+            return Z
+        terms = torch.cat([centred, centred.square()], 1) if self.curved else centred
+        return torch.cat([Z, terms @ self.raw_axis], 1)
+
+    def scales(self) -> Tensor:
+        if not self.oblique:
+            return super().scales()
+        along = self.raw_axis.detach().reshape(1 + self.curved, -1).square().sum(0)
+        return (super().scales() ** -2 + along).rsqrt()
 
     def _between(self, A: Tensor, B: Tensor) -> Tensor:
         return self.profile(_squared_distances(A, B))
@@ -165,6 +187,35 @@ class ProductKernel(_Scaled):
             torch.autograd.backward([features, shares], [by_feature.T, by_share])
 
         return K, pullback
+
+
+class SumKernel(DenseKernel):
+    """(1 − s) · `broad` + s · `fine`, with the share s learned."""
+
+    def __init__(self, broad: DenseKernel, fine: DenseKernel) -> None:
+        super().__init__()
+        self.broad, self.fine = broad, fine
+        self._add("raw_share", torch.full((1,), -1.0), Range(-25, 10, -1, 4))
+        for prefix, part in (("broad", broad), ("fine", fine)):
+            self.ranges |= {f"{prefix}.{name}": limits for name, limits in part.ranges.items()}
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        return self.broad.forward(x1, x2, diag).lerp_(self.fine.forward(x1, x2, diag), torch.sigmoid(self.raw_share))
+
+    def gram(self, X: Tensor) -> tuple[Tensor, Pullback]:
+        (broad, broad_pullback), (fine, fine_pullback) = self.broad.gram(X), self.fine.gram(X)
+        share = torch.sigmoid(self.raw_share).item()
+
+        def pullback(W: Tensor) -> None:
+            broad_pullback((1 - share) * W)
+            fine_pullback(share * W)
+            self.raw_share.grad = 2 * share * (1 - share) * (fine - broad).mul_(W).tril_(-1).sum().reshape(1)
+
+        return broad.lerp(fine, share), pullback
+
+    def scales(self) -> Tensor | None:
+        broad, fine = self.broad.scales(), self.fine.scales()
+        return None if broad is None or fine is None else torch.minimum(broad, fine)
 
 
 class BorrowedKernel(DenseKernel):

@@ -1,14 +1,16 @@
 """A GP's hyperparameters, and the search for their posterior mode under the restricted likelihood."""
 
 import math
+from functools import partial
 
 import gpytorch
 import numpy as np
 import torch
-from scipy.optimize import minimize
+from scipy.optimize import Bounds
 from torch import Tensor
 
 from asktell.surrogates.base import Data
+from asktell.surrogates.gp.descent import descend
 from asktell.surrogates.gp.kernels import DenseKernel, Range
 from asktell.surrogates.gp.solve import Solution, nugget_floor, trend_basis
 
@@ -35,14 +37,15 @@ class Model(gpytorch.Module):
         ranges = [_LOG_NUGGET, _LOG_VARIANCE]
         for name, parameter in named:
             ranges += [kernel.ranges.get(name.removeprefix("kernel."), Range())] * parameter.numel()
-        self._low, self._high, self._centre, self._spread = np.array(ranges).T
+        low, high, self._centre, self._spread = np.array(ranges).T
+        self._bounds = Bounds(low, high)
         self._flat = torch.cat([like.new_zeros(0), *(parameter.detach().reshape(-1) for parameter in self._free)])
         for parameter, view in zip(self._free, self._flat.split([p.numel() for p in self._free]), strict=False):
             parameter.data = view.view_as(parameter)
         self.start = self.vector = np.concatenate([_START, self._flat.cpu().numpy()])
 
     def load(self, vector: np.ndarray) -> None:
-        self.vector = np.clip(vector, self._low, self._high)
+        self.vector = np.clip(vector, self._bounds.lb, self._bounds.ub)
         self._flat.copy_(torch.from_numpy(self.vector[2:]))
 
     @property
@@ -100,46 +103,11 @@ class Model(gpytorch.Module):
 
     def optimise(self, data: Data, starts: list[np.ndarray], steps: int) -> float:
         """Descend from each start, keep the best vector seen, and return its loss."""
-        best = (math.inf, starts[0])
-        history: list[float] = []
-
-        def objective(vector: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal best
-            try:
-                value, gradient = self.loss(vector, data)
-            except ArithmeticError:
-                value, gradient = math.nan, vector
-            if not np.isfinite(value + gradient.sum()):
-                value, gradient = 1e10, np.zeros_like(vector)
-            elif value < best[0]:
-                best = (value, self.vector)
-            history.append(min([value, *history[-1:]]))
-            # Near the nugget's floor the loss is too noisy for the optimiser's own tests of convergence.
-            if len(history) >= steps or (len(history) > 8 and history[-8] - history[-1] < 0.15):
-                raise StopIteration
-            return value, gradient
-
-        bounds = list(zip(self._low, self._high, strict=True))
-        for start in starts:
-            history.clear()
-            try:
-                _descend(objective, np.clip(start, self._low, self._high), bounds)
-            except StopIteration:
-                continue
-        if not math.isfinite(best[0]):
+        loss, vector = min(
+            (descend(partial(self.loss, data=data), start, self._bounds, steps) for start in starts),
+            key=lambda found: found[0],
+        )
+        if not math.isfinite(loss):
             raise ArithmeticError("the likelihood is not finite")
-        self.load(best[1])
-        return best[0]
-
-
-def _descend(objective, start, bounds):  # type: ignore
-    # With bounds, L-BFGS-B's first step is the whole gradient: scale the loss so that this step is modest.
-    scale: list[float] = []
-
-    def scaled(vector):  # type: ignore
-        value, gradient = objective(vector)
-        if not scale:
-            scale.append(1 / max(float(np.linalg.norm(gradient)), 2.0))
-        return value * scale[0], gradient * scale[0]
-
-    minimize(scaled, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 0, "gtol": 1e-4, "maxcor": 30})
+        self.load(vector)
+        return loss

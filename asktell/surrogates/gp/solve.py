@@ -1,5 +1,6 @@
 """Generalised least squares by triangular solves: an explicit inverse gives garbage weights at a tiny nugget."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -11,6 +12,13 @@ _TREND_PRECISION = 1e-5  # root precision of the prior on slopes: all but flat, 
 def nugget_floor(runs: int) -> float:
     """The smallest nugget that float64 can carry."""
     return max(3e-14, 2.2e-16 * runs)
+
+
+def trend_degree(degree: int, width: int, most_terms: int) -> int:
+    """The highest degree up to `degree` whose polynomial in `width` inputs has at most `most_terms` terms."""
+    while degree and math.comb(width + degree, degree) > most_terms:
+        degree -= 1
+    return degree
 
 
 def trend_basis(X: Tensor, degree: int) -> Tensor:

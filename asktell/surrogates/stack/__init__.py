@@ -1,36 +1,56 @@
 """The default surrogate: several GPs, weighted by how well they predict runs that they have not seen."""
 
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import ClassVar
-
-import torch
+from typing import Any, ClassVar
 
 from asktell.surrogates.base import Data, Posterior
+from asktell.surrogates.gp import GP
+from asktell.surrogates.gp.fitting import COLD_RUNS, restart_due, sample
 from asktell.surrogates.stack.members import MEMBERS
 from asktell.surrogates.stack.posterior import StackPosterior
-from asktell.surrogates.stack.weights import stacking_weights
+
+_ALL_MEMBERS_UP_TO = 450  # runs; past that, members qualify on a sample
 
 
 @dataclass(frozen=True)
 class Stack:
-    """Stacked regression (Breiman 1996) of exact GPs on their leave-one-out residuals."""
+    """Stacked regression (Breiman 1996) of exact GPs on their leave-one-out residuals.
+
+    Each time the data have grown enough, every member is reviewed from a cold start. In between, only those that were
+    in contention are refitted.
+    """
 
     name: ClassVar[str] = "auto"
 
     def fit(self, data: Data) -> Posterior:
+        n = len(data.y)
+        if n < 4 or not data.y.any():
+            return GP().fit(data)
         warm = data.warm if isinstance(data.warm, dict) else {}
-        fitted = {}
-        for name, member in MEMBERS.items():
-            try:
-                posterior = member.fit(replace(data, warm=warm.get(name)))
-            except ArithmeticError:
-                continue
-            if posterior is not None:
-                if len(data.y) < 4 or not data.y.any():
-                    return posterior
-                fitted[name] = posterior
-        residuals = torch.stack([data.y - member.leave_one_out().mean for member in fitted.values()], 1)
-        weights = stacking_weights(residuals.cpu().numpy(), data.seed)
-        stack = StackPosterior(data, {n: (float(w), p) for w, (n, p) in zip(weights, fitted.items(), strict=True) if w})
-        stack.state = {name: member.state for name, member in fitted.items()}
+        states, reviewed = dict(warm.get("members", {})), warm.get("reviewed", 0)
+        names = [name for name in warm.get("contenders", ()) if name in MEMBERS]
+        restart = not names or restart_due(n, reviewed)
+        if restart:
+            names, reviewed = list(MEMBERS), n
+        if n > _ALL_MEMBERS_UP_TO:
+            if restart:
+                survey = sample(data, COLD_RUNS)
+                names = StackPosterior(survey, _fit_members(survey, names, states, restart)).contenders()
+            names, restart = names[: 3 if n <= 3000 else 2], False
+        stack = StackPosterior(data, _fit_members(data, names, states, restart))
+        stack.state = {"reviewed": reviewed, "contenders": stack.contenders(), "members": states}
         return stack
+
+
+def _fit_members(data: Data, names: Iterable[str], states: dict[str, Any], restart: bool) -> dict[str, Posterior]:
+    """The members that could be fitted, by name. Each starts from, and updates, its entry in `states`."""
+    fitted = {}
+    for name in names:
+        with suppress(ArithmeticError):
+            if member := MEMBERS[name].fit(replace(data, warm=states.get(name)), restart):
+                fitted[name], states[name] = member, member.state
+    if not fitted:
+        raise ArithmeticError("no member of the stack could be fitted")
+    return fitted
