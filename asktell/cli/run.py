@@ -1,34 +1,24 @@
 """`asktell run`."""
 
-import re
 from typing import Any
 
 import click
 
-_SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
-
-
-class _Duration(click.ParamType):
-    name = "duration"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
-        match = re.fullmatch(r"(\d+\.?\d*|\.\d+)([smhd]?)", str(value))
-        if match is None or float(match[1]) == 0:
-            self.fail(f"{value!r} is not a duration, such as 90 (seconds), 30m, 12h or 2d.", param, ctx)
-        return float(match[1]) * _SECONDS[match[2]]
+from asktell.cli import INTERRUPTED
+from asktell.cli.options import Duration, say, study_argument
 
 
 @click.command()
-@click.argument("study", type=click.Path(file_okay=False))
+@study_argument
 @click.argument("command", nargs=-1, required=True, metavar="-- COMMAND...")
 @click.option("--budget", type=click.IntRange(min=0), required=True, help="Finished runs the whole study may have.")
 @click.option("--workers", type=click.IntRange(min=1), default=1, show_default=True, help="Runs at a time.")
 @click.option("--target-error", type=float, help="Stop once the estimated relative error has settled below this.")
-@click.option("--time-limit", type=_Duration(), help="Start no run after this long, such as 90, 30m or 12h.")
+@click.option("--time-limit", type=Duration(), help="Start no run after this long, such as 90, 30m or 12h.")
 @click.option("--template", metavar="FILE", multiple=True, help="An input file to fill in for each run. Repeatable.")
 @click.option("--pattern", metavar="REGEX", help="Read the outputs from this regular expression's groups.")
 @click.option("--result-file", metavar="NAME", help="Read this file (JSON, CSV or text) of the run's, not stdout.")
-@click.option("--timeout", type=_Duration(), help="End a run, as failed, after this long.")
+@click.option("--timeout", type=Duration(), help="End a run, as failed, after this long.")
 @click.option("--retries", type=click.IntRange(min=0), default=2, show_default=True, help="Restarts of a lost run.")
 @click.option("--slurm", is_flag=True, help="Submit each run as a Slurm job.")
 @click.option("--partition", help="With --slurm: the jobs' partition.")
@@ -36,7 +26,7 @@ class _Duration(click.ParamType):
 @click.option("--sbatch", metavar="NAME[=VALUE]", multiple=True, help="With --slurm: any other option. Repeatable.")
 @click.option("--keep-jobs", is_flag=True, help="With --slurm: leave the jobs running on an interrupt.")
 @click.option("--quiet", is_flag=True, help="Show no progress.")
-def run(study: str, command: tuple[str, ...], *, slurm: bool, quiet: bool, **options: Any) -> None:
+def run(folder: str, command: tuple[str, ...], *, slurm: bool, quiet: bool, **options: Any) -> None:
     """Run a program until the study has spent its budget.
 
     Each run has a folder in STUDY/runs. In COMMAND and in templates, {name} stands for an input. The result is the last
@@ -58,7 +48,7 @@ def run(study: str, command: tuple[str, ...], *, slurm: bool, quiet: bool, **opt
     reading = {name: options.pop(name) for name in ("template", "pattern", "result_file", "timeout")}
 
     summary = drivers.run(
-        Designer.open(study),
+        Designer.open(folder),
         drivers.Command(command, **reading),
         executor=drivers.Slurm(**jobs) if slurm else None,
         progress=not quiet,
@@ -67,6 +57,6 @@ def run(study: str, command: tuple[str, ...], *, slurm: bool, quiet: bool, **opt
     pending = f", {summary.pending} pending" if summary.pending else ""
     error = "" if summary.error is None else f", estimated error {summary.error:.3g}"
     reason = summary.reason.replace("_", " ")
-    click.echo(f"Stopped ({reason}): {summary.finished} runs, {summary.failed} failed{pending}{error}.", err=True)
+    say(f"Stopped ({reason}): {summary.finished} runs, {summary.failed} failed{pending}{error}.")
     if summary.reason == "interrupt":
-        raise click.exceptions.Exit(130)
+        raise click.exceptions.Exit(INTERRUPTED)

@@ -90,7 +90,7 @@ class Coordinator:
     def _resume(self) -> None:
         """Collect what jobs finished in our absence, and try one suspect to see if the simulator has been mended."""
         for run in self._study.runs:
-            outcome = left_by_job(self._study.path, run.id) if run.status in ("pending", "cancelled") else None
+            outcome = None if run.status in ("done", "retracted") else left_by_job(self._study.path, run.id)
             if outcome and not outcome.lost:
                 self._recorder.tell(run.id, outcome)
         self._reclaim()

@@ -39,7 +39,7 @@ class Goal:
             error = float(np.max(self._designer.diagnose().relative_error))
         except NoDataError:
             return
-        self.error = error
+        self.error = None if math.isnan(error) else error
         self._reached = self._reached or self._rule.update(successes, error)
 
     def met(self) -> bool:

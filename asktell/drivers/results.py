@@ -3,7 +3,6 @@
 import codecs
 import csv
 import json
-import math
 import os
 import re
 from collections.abc import Collection
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from asktell.errors import SimulatorError
+from asktell.study.tables.numbers import is_number, parse_number
 
 TAIL_BYTES = 1 << 20  # logs can be gigabytes long; only their ends are read
 PATTERN_BYTES = 1 << 26
@@ -58,7 +58,7 @@ def _lines(text: str) -> list[str]:
 def _matched(pattern: re.Pattern[str], text: str) -> Result:
     """Each group's last match, since solvers print a value again as it converges."""
     found: dict[Any, str] = {}
-    groups = list(pattern.groupindex) or list(range(1, pattern.groups + 1)) or [0]
+    groups: list[Any] = [*(pattern.groupindex or range(1, pattern.groups + 1))] or [0]
     for match in pattern.finditer(text):
         found |= {group: match[group] for group in groups if match[group] is not None}
     if not found:
@@ -85,25 +85,18 @@ def _last_row(first: str, last: str, outputs: Collection[str] | None) -> Result:
     )
     if delimiter == ";":
         row = [cell.replace(",", ".") for cell in row]
-    try:
-        [_number(cell.replace(",", ".")) for cell in header]
-    except ValueError:
-        if first == last or len(header) != len(row):
-            raise ValueError("its last row does not give a value for each column") from None
-        spelling = {name.casefold(): name for name in outputs or ()}
-        names = [name if name in (outputs or ()) else spelling.get(name.casefold(), name) for name in header]
-        return {
-            name: _number(cell) if name in (outputs or names) else cell for name, cell in zip(names, row, strict=True)
-        }
-    return [_number(cell) for cell in row]
+    if any(is_number(cell) for cell in header):
+        return [_number(cell) for cell in row]
+    if first == last or len(header) != len(row):
+        raise ValueError("its last row does not give a value for each column")
+    spelling = {name.casefold(): name for name in outputs or ()}
+    names = [name if name in (outputs or ()) else spelling.get(name.casefold(), name) for name in header]
+    return {name: _number(cell) if name in (outputs or names) else cell for name, cell in zip(names, row, strict=True)}
 
 
 def _number(word: Any) -> float:
-    if word is None or word == "":
-        return math.nan
-    # Fortran writes 1.0D-03, and drops the letter to make room for three digits: 1.0-103.
-    text = re.sub(r"(?<=[\d.])(?:[dD]|(?=[-+]\d{3}$))", "e", str(word).strip())
-    try:
-        return float(text)
-    except ValueError:
-        raise ValueError(f"{str(word)[:80]!r} is not a number") from None
+    text = "" if word is None else str(word)
+    number = parse_number(text, None if "," in text else ".")
+    if number is None:
+        raise ValueError(f"{text[:80]!r} is not a number")
+    return number

@@ -90,7 +90,7 @@ class SlurmJobs(Workers):
             number = self._executor.submit(_work, self._parcel, run_id, point, outcome).job_id
             _write(self._folder / f"run-{run_id}.job", number)
         except (OSError, RuntimeError) as error:
-            raise SimulatorError(f"Slurm did not take the job: {error.__cause__ or error}") from error
+            raise SimulatorError(f"Slurm did not take the job: {error}") from error
         return self._follow(run_id, number)
 
     def adopt(self, run_id: int) -> Future[Outcome] | None:
@@ -172,6 +172,7 @@ def _work(parcel: bytes, run_id: int, point: Any, outcome_file: Path) -> None:
     for number in signal.SIGTERM, signal.SIGUSR2:
         signal.signal(number, signal.SIG_IGN)
     _write(outcome_file, json.dumps(asdict(outcome)))
+    raise SystemExit(0)  # before submitit leaves a pickle in the study's folder
 
 
 def _outcome_file(folder: Path, run_id: int) -> Path:

@@ -16,8 +16,7 @@ def main() -> None:
     requests, replies = _take_pipes()
 
     def reply(message: object) -> None:
-        for stream in sys.stdout, sys.stderr:
-            stream.flush()
+        sys.stderr.flush()
         pickle.dump(message, replies)
         replies.flush()
 
@@ -59,6 +58,7 @@ def _take_pipes() -> tuple[BinaryIO, BinaryIO]:
     nowhere = os.open(os.devnull, os.O_RDWR)
     os.dup2(nowhere, 0)
     os.dup2(2, 1)
+    sys.stdout = sys.stderr
     if hasattr(os, "register_at_fork"):  # a forked child that held the pipes would hide this worker's death
         os.register_at_fork(after_in_child=lambda: [os.dup2(nowhere, pipe) for pipe in pipes])
     return os.fdopen(pipes[0], "rb"), os.fdopen(pipes[1], "wb")

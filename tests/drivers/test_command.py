@@ -21,7 +21,7 @@ def script(text, name="simulate"):
 
 
 def test_each_run_has_a_folder_and_values_arrive_exactly(new):
-    designer = new(path="study", outputs=["a2", "id"])
+    designer = new(path="study", outputs=["echo", "number"])
     run(
         designer,
         Command([script('echo "note $2" >&2; echo starting; echo "$1" "$3"; echo'), "{a}", "{b}", "{id}"]),

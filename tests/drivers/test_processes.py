@@ -80,7 +80,7 @@ def test_a_broken_process_pool_is_relieved_and_no_run_is_charged(new, tmp_path, 
 
     designer = new()
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), fragile.prepare, ("5",)) as executor:
-        with pytest.raises(SimulatorError, match="(?i)pickle|local object"):
+        with pytest.raises(SimulatorError, match=r"(?i)pickle|local object"):
             run(designer, lambda point: 1, budget=6, executor=executor)
         assert {each.status for each in designer.runs} == {"cancelled"}
         run(designer, fragile.simulator, budget=6, executor=executor, retries=0)

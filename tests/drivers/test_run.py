@@ -163,7 +163,11 @@ def test_a_result_that_arrives_during_a_troubled_ask_is_kept(new, until, trouble
         signal.raise_signal(signal.SIGTERM)
 
     def simulator(point):
-        return asking.wait(120) and time.sleep(0.05) or 7 if first.acquire(blocking=False) else total(point)
+        if not first.acquire(blocking=False):
+            return total(point)
+        asking.wait(120)
+        time.sleep(0.05)
+        return 7
 
     designer = new(initial=5, surrogate="gp", criterion=Watched(during))
     with ThreadPoolExecutor(2) as executor:

@@ -1,0 +1,63 @@
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from asktell.drivers import run
+
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.mark.parametrize("allowed_failures", [0, pytest.param(3, marks=pytest.mark.slow)])
+def test_a_worker_killed_midway_loses_nothing(new, tmp_path, allowed_failures):
+    """With no failure allowed it is asktell that makes the run again; with Dask's default, Dask does."""
+    import dask
+
+    def simulator(point):
+        (tmp_path / f"call-{point['a']}").touch()
+        if len(list(tmp_path.glob("call-*"))) >= 4:
+            try:
+                (tmp_path / "killed").mkdir()
+                os.kill(os.getpid(), signal.SIGKILL)
+            except FileExistsError:
+                pass
+        return point["a"]
+
+    designer = new()
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": allowed_failures}),
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        run(designer, simulator, budget=10, executor=client)
+        assert client.submit(abs, -1).result() == 1
+    assert Path("killed").exists()
+    assert [each.y for each in designer.runs] == [each.inputs["a"] for each in designer.runs]
+    assert len(designer.runs) == 10
+
+
+def finish_example(*options):
+    command = [sys.executable, "dask_cluster.py", "--budget", "8", *options]
+    return subprocess.run(command, stdout=subprocess.PIPE, text=True, timeout=300, check=True).stdout
+
+
+@pytest.mark.slow
+def test_the_example_on_this_machine(example):
+    example("dask_cluster.py")
+    assert "8 done, 0 pending, 0 failed" in finish_example()
+
+
+@pytest.mark.slow
+def test_the_example_through_dask_jobqueue(example, cluster):
+    pytest.importorskip("dask_jobqueue")
+    example("dask_cluster.py")
+    assert "8 done, 0 pending, 0 failed" in finish_example("--slurm", "--interface", "lo")
+    assert list(Path().glob("slurm-*.out"))

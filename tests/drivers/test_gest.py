@@ -1,0 +1,104 @@
+import copy
+import math
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+pytest.importorskip("gest_api")
+
+import gest_api.generator
+from gest_api.vocs import VOCS, ContinuousVariable
+
+from asktell import Choice, Designer, Integer, Real
+from asktell.drivers import Generator
+from asktell.problems import branin
+
+
+def vocs(**fields):
+    standard = {"variables": {"a": [0, 1], "b": [2, 3]}, "objectives": {"f": "EXPLORE"}, "constants": {"c": 0.5}}
+    return VOCS(**standard | fields)
+
+
+def test_suggestions_hold_exactly_the_variables_constants_and_id():
+    generator = Generator(vocs(), seed=0)
+    points = generator.suggest(3) + generator.suggest() + generator.suggest(0)
+    assert isinstance(generator, gest_api.generator.Generator) and generator.returns_id
+    assert generator.vocs == vocs()
+    assert [set(point) for point in points] == [{"a", "b", "c", "_id"}] * 4
+    assert [(point["_id"], point["c"]) for point in points] == [(1, 0.5), (2, 0.5), (3, 0.5), (4, 0.5)]
+
+
+def test_results_come_by_id_or_by_point_and_extras_are_ignored():
+    generator = Generator(vocs(), seed=0)
+    first, second, third = generator.suggest(3)
+    generator.ingest(
+        [
+            second | {"f": np.float64(2), "_id": np.int64(2), "xopt_runtime": 0.1},
+            {"a": first["a"], "b": first["b"], "f": 1},
+            third | {"f": math.nan},
+            {"a": 0.5, "b": 2.5, "f": 4, "_id": 0, "note": "from an older study"},
+        ]
+    )
+    assert [each.y for each in generator.designer.runs] == [1, 2, None, 4]
+    assert not generator.designer.pending
+
+
+@pytest.mark.parametrize("bad", [{"_id": 9, "f": 1}, {"_id": 2}, {"a": 0.5, "f": 1}, {"_id": 2, "f": "text"}])
+def test_one_bad_result_records_none(bad):
+    generator = Generator(vocs(), seed=0)
+    good, _ = generator.suggest(2)
+    with pytest.raises(ValueError):
+        generator.ingest([good | {"f": 1}, bad])
+    assert len(generator.designer.pending) == 2
+
+
+def test_a_deep_copy_goes_on_alone():
+    generator = Generator(vocs(), seed=0)
+    generator.ingest([point | {"f": point["a"]} for point in generator.suggest(2)])
+    twin = copy.deepcopy(generator)
+    assert twin.suggest(2) == generator.suggest(2)
+    assert twin.vocs == generator.vocs
+
+
+def test_kinds_of_variable():
+    whole = ContinuousVariable(domain=[1, 4], dtype=int)
+    generator = Generator(vocs(variables={"a": [0, 1], "n": {3, 1, 2}, "m": whole, "kind": {"q", "p"}}))
+    assert list(generator.designer.space.inputs.values()) == [
+        Real(0, 1),
+        Integer(1, 3),
+        Integer(1, 4),
+        Choice(["p", "q"]),
+    ]
+    with pytest.raises(ValueError, match="2"):
+        Generator(vocs(variables={"kind": {"q", "p"}})).suggest(3)
+
+
+@pytest.mark.parametrize(("direction", "best"), [("MINIMIZE", 0), ("MAXIMIZE", 1)])
+def test_an_objective_sets_the_direction(direction, best):
+    generator = Generator(vocs(variables={"a": [0, 1]}, objectives={"f": direction}), surrogate="gp", seed=0)
+    generator.ingest([{"a": a, "f": a} for a in (0.2, 0.35, 0.5, 0.65, 0.8)])
+    assert abs(generator.suggest(1)[0]["a"] - best) < 0.2
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"objectives": {}},
+        {"objectives": {"f": "MINIMIZE", "g": "MINIMIZE"}},
+        {"constraints": {"g": ["LESS_THAN", 0]}},
+        {"variables": {"a": "CONTEXTUAL"}},
+    ],
+)
+def test_what_cannot_be_honoured_is_refused(fields):
+    with pytest.raises(ValueError):
+        Generator(vocs(**fields))
+
+
+def test_libensemble_drives_the_example(example):
+    pytest.importorskip("libensemble")
+    subprocess.run([sys.executable, example("libensemble_generator.py")], timeout=600, check=True)
+    designer = Designer.open("branin-study")
+    assert len(designer.y) == 24
+    np.testing.assert_allclose(designer.y.ravel(), 0.5 * branin(designer.X))
