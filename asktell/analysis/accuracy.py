@@ -1,45 +1,66 @@
-"""From held-out residuals at the runs to the error over the whole region."""
+"""From held-out residuals at the runs to the error over the whole region.
+
+The residuals' plain mean square misleads: runs crowd where the response is hard, and leaving one out opens a wider gap
+than most points lie in. So each point of the region takes its nearest runs' residuals, scaled by how its own variance
+compares with theirs.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import softmax
 
 from asktell.analysis.snapshot import Snapshot
 from asktell.surrogates.compute import computing, in_chunks
 
+_NEIGHBOURS = 12
+_OPTIMISM = 3.0  # of hyperparameters that have seen the run left out, for each input; set by experiment
+_TINY = 1e-30
 
-class Evidence(NamedTuple):
-    """What one posterior says of its n runs and of m points of the region, in the standardised units of its data."""
 
-    runs: np.ndarray  # (n, D) in length scales
-    y: np.ndarray  # (n,)
+class Accuracy(NamedTuple):
+    """Of one output with n results, in the standardised units of its data."""
+
+    error: float  # root mean square over the region
+    spread: float  # the response's standard deviation there
     residuals: np.ndarray  # (n,) of predictions made without the run
-    expected: np.ndarray  # (n,) the variance that the model gives those residuals
-    known_noise: np.ndarray  # (n,) variance, NaN where it was inferred
-    noise: float
-    points: np.ndarray  # (m, D) in length scales
-    mean: np.ndarray  # (m,)
-    variance: np.ndarray  # (m,)
+    deviations: np.ndarray  # (n,) the standard deviation that the model gives those residuals
 
 
-def gather(snapshot: Snapshot, k: int) -> Evidence:
-    posterior, emulator = snapshot.posterior(k), snapshot.emulator
-    data, region = posterior.data, snapshot.region
-    works = snapshot.works(region, k)
-    U = emulator.tensor(snapshot.settings.space.to_unit(region[works] if works.any() else region))
-    with computing(emulator.size):
+def accuracy(snapshot: Snapshot, k: int) -> Accuracy:
+    posterior, size = snapshot.posterior(k), snapshot.emulator.size
+    data, works = posterior.data, snapshot.works(snapshot.region, k)
+    U = snapshot.tensor(snapshot.region[works] if works.any() else snapshot.region)
+    with computing(size):
         held_out, scales = posterior.leave_one_out(), posterior.lengthscales
         # A stack's weights are fitted to its members' residuals, so it offers residuals that hold those out too.
-        honest = getattr(posterior, "cross_validated_residuals", None)
-        residuals = honest() if honest else data.y - held_out.mean
-        at_runs = data.X / scales, data.y, residuals, held_out.variance, data.noise
-        at_points = U / scales, *(in_chunks(f, U, emulator.size) for f in (posterior.mean, posterior.variance))
-    arrays = [np.asarray(part.cpu() if hasattr(part, "cpu") else part) for part in (*at_runs, *at_points)]
-    return Evidence(*arrays[:5], float(posterior.noise), *arrays[5:])
+        refitted = getattr(posterior, "cross_validated_residuals", None)
+        at_runs = data.X / scales, refitted() if refitted else data.y - held_out.mean, held_out.variance
+        at_points = U / scales, in_chunks(posterior.mean, U, size), in_chunks(posterior.variance, U, size)
+    runs, residuals, expected, points, mean, variance = (part.cpu().numpy() for part in (*at_runs, *at_points))
+    expected, squares = np.maximum(expected, _TINY), residuals**2
+
+    _, place, count = np.unique(runs, axis=0, return_inverse=True, return_counts=True)
+    squares = np.where(count[place.ravel()] > 1, expected, squares)  # a replicate is predicted by its twin: no test
+    # Inferred noise counts as error, since it may just as well be detail that the runs do not resolve.
+    variance = np.maximum(variance + float(posterior.noise) * data.noise.isnan().double().mean().item(), _TINY)
+    near, weights = _neighbours(runs, points)
+    if snapshot.settings.space.missing:  # the region is then the runs themselves, where only residuals tell
+        error = np.sqrt(squares.mean())
+    else:
+        error = np.sqrt(np.mean(variance * (weights * squares[near]).sum(1) / (weights * expected[near]).sum(1)))
+    if posterior.validation == "leave-one-out":
+        error *= 1 + _OPTIMISM * (snapshot.settings.space.dimension + 1) / len(runs)
+    # The mean may vary less than the response, by as much as the error. The results nearby say whether it does.
+    y = data.y.cpu().numpy()[near]
+    observed = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights)
+    spread = np.sqrt(np.clip(observed, mean.var(), mean.var() + error**2))
+    return Accuracy(float(error), float(spread), residuals, np.sqrt(expected))
 
 
-def error_and_spread(evidence: Evidence) -> tuple[float, float]:
-    ratio = np.mean(evidence.residuals**2 / np.maximum(evidence.expected, 1e-30))
-    noise = evidence.noise * np.isnan(evidence.known_noise).mean()
-    error = np.sqrt(ratio * (evidence.variance.mean() + noise))
-    return float(error), float(np.hypot(evidence.mean.std(), error))
+def _neighbours(runs: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(m, j) the runs nearest to each point, and weights that fall off over the distance to the nearest three."""
+    distance, near = KDTree(runs).query(points, range(1, min(_NEIGHBOURS, len(runs)) + 1))
+    reach = np.mean(distance[:, :3] ** 2, axis=1, keepdims=True) + 1e-12
+    return near, softmax(-1.5 * distance**2 / reach, axis=1)

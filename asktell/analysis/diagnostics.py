@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from asktell.analysis.accuracy import error_and_spread, gather
+from asktell.analysis.accuracy import accuracy
 from asktell.analysis.snapshot import Snapshot
 from asktell.emulator import Emulator
 from asktell.errors import NoDataError
@@ -81,13 +81,13 @@ def diagnose(snapshot: Snapshot) -> Diagnosis:
     error, relative, coverage = np.full((3, observed.shape[1]), np.nan)
     predicted, std, z = np.full((3, *observed.shape), np.nan)
     for k in judged:
-        evidence, scale, rows = gather(snapshot, k), snapshot.posterior(k).data.scale, ~np.isnan(observed[:, k])
-        size, spread = error_and_spread(evidence)
+        found, scale, rows = accuracy(snapshot, k), snapshot.posterior(k).data.scale, ~np.isnan(observed[:, k])
         flat = np.ptp(observed[rows, k]) == 0
-        error[k], relative[k] = (0.0, 1.0) if flat or not spread else (scale * size, size / spread)
-        deviation = np.sqrt(np.maximum(evidence.expected, 1e-30))
-        predicted[rows, k], std[rows, k] = observed[rows, k] - scale * evidence.residuals, scale * deviation
-        z[rows, k] = evidence.residuals / deviation
+        error[k], relative[k] = (
+            (0.0, 1.0) if flat or not found.spread else (scale * found.error, found.error / found.spread)
+        )
+        predicted[rows, k], std[rows, k] = observed[rows, k] - scale * found.residuals, scale * found.deviations
+        z[rows, k] = found.residuals / found.deviations
         coverage[k] = np.mean(np.abs(z[rows, k]) <= Z95)
 
     ids, names = table.ids[done], settings.outputs or (None,)

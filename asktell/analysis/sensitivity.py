@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy.stats import sobol_indices
 
-from asktell.analysis.accuracy import error_and_spread, gather
+from asktell.analysis.accuracy import accuracy
 from asktell.analysis.diagnostics import FEWEST_RESULTS, Z95
 from asktell.analysis.effects import MainEffect, main_effect, sobol_points
 from asktell.analysis.snapshot import Snapshot
@@ -110,7 +110,7 @@ def _errors(snapshot: Snapshot, k: int) -> Callable[[np.ndarray], np.ndarray]:
     They are drawn from the posterior at some anchors and kriged from there, as a joint draw at every point is too big.
     """
     posterior, size = snapshot.posterior(k), snapshot.emulator.size
-    error, anchors = error_and_spread(gather(snapshot, k))[0], snapshot.tensor(snapshot.region[:_ANCHORS])
+    error, anchors = accuracy(snapshot, k).error, snapshot.tensor(snapshot.region[:_ANCHORS])
     with computing(size):
         covariance = posterior.covariance_with(anchors)
         values, vectors = torch.linalg.eigh(covariance(anchors))

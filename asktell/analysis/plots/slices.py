@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from itertools import product
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -96,9 +97,8 @@ class Slice:
 
     def _curve(self, ax: Axes, quantity: str, values: np.ndarray) -> None:
         (axis,) = self.axes
-        x, colour = axis.place(self.X[:, axis.j]) if self.cloud else axis.positions, BLUE
-        if quantity == "criterion":
-            colour = GREEN
+        x = axis.place(self.X[:, axis.j]) if self.cloud else axis.positions
+        colour = GREEN if quantity == "criterion" else BLUE
         joined = axis.smooth and not self.cloud
         label = "mean" if quantity == "mean" else None
         ax.plot(x, values, "-" if joined else "." if self.cloud else "s", color=colour, markersize=4, label=label)
@@ -110,17 +110,22 @@ class Slice:
 
     def _surface(self, ax: Axes, values: np.ma.MaskedArray, colours: str) -> None:
         first, second = self.axes
-        low, high = (values.min(), values.max()) if values.count() else (0.0, 0.0)
-        levels = MaxNLocator(24).tick_values(low, high)
-        style = {"cmap": colours, "norm": Normalize(levels[0], levels[-1])}
+        # Where runs fail the surrogate only extrapolates, and its wild values there must not use up the colours.
+        telling = values[self._on_grid(self.snapshot.works(self.X, self.k).astype(float)) == 1].compressed()
+        telling = telling if len(telling) else np.append(values.compressed(), 0)
+        levels = MaxNLocator(24).tick_values(telling.min(), telling.max())
+        beyond = bool((values < levels[0]).any()) + 2 * bool((values > levels[-1]).any())
+        extend = ("neither", "min", "max", "both")[beyond]
+        style: dict[str, Any] = {"cmap": colours, "norm": Normalize(levels[0], levels[-1])}
+        drawn: Any
         if self.cloud:
-            places = (axis.place(self.X[:, axis.j]) for axis in self.axes)
-            drawn = ax.scatter(*places, c=values, s=22, linewidths=0, **style)  # type: ignore[arg-type,misc]
+            x, y = (axis.place(self.X[:, axis.j]) for axis in self.axes)
+            drawn = ax.scatter(x, y, c=values, s=22, linewidths=0, **style)
         elif first.smooth and second.smooth:
-            drawn = ax.contourf(first.positions, second.positions, values, levels=levels, **style)  # type: ignore[assignment]
+            drawn = ax.contourf(first.positions, second.positions, values, levels=levels, extend=extend, **style)
         else:
-            drawn = ax.pcolormesh(first.edges(), second.edges(), values, **style)  # type: ignore[arg-type,assignment]
-        ax.figure.colorbar(drawn, ax=ax, ticks=MaxNLocator(6), pad=0.03)
+            drawn = ax.pcolormesh(first.edges(), second.edges(), values, **style)
+        ax.figure.colorbar(drawn, ax=ax, ticks=MaxNLocator(6), pad=0.03, extend=extend)
 
     def _partition(self, ax: Axes) -> None:
         """Outline the leaves that the slice passes through."""
