@@ -42,7 +42,7 @@ def status(folder: str, as_json: bool) -> None:
         write([json.dumps(summary, indent=2), "\n"])
     else:
         lines = (*_settings(study), *_runs(study, by_status, now))
-        write(f"{label:<11}{_printable(text)}\n" for label, text in lines)
+        write(f"{label:<13}{_printable(text)}\n" for label, text in lines)
 
 
 def _settings(study: Study) -> Iterator[tuple[str, Any]]:
@@ -52,7 +52,7 @@ def _settings(study: Study) -> Iterator[tuple[str, Any]]:
         yield "input", f"{name}={input_text(kind)}"
     space = settings.space.to_json()
     if settings.space.constrained:
-        yield "constraints", " " + ", ".join([f"{len(space['linear'])} linear", *space["predicates"]])
+        yield "constraints", ", ".join([f"{len(space['linear'])} linear", *space["predicates"]])
     if settings.candidates is not None:
         pool: Any = settings.candidates
         yield "candidates", f"{len(pool)} rows" if hasattr(pool, "shape") else type(pool).__name__

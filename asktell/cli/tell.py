@@ -69,7 +69,7 @@ def tell(
     statuses = dict.fromkeys(run.status for run in changed)
     parts = [f"{runs_text([run.id for run in changed if run.status == status])} as {status}" for status in statuses]
     known = f" {len(told) - len(changed)} row(s) changed nothing." if len(told) > len(changed) else ""
-    say(f"Recorded {' and '.join(parts)}.{known}" if changed else "Nothing new to record.")
+    say(f"Recorded {'; '.join(parts)}.{known}" if changed else "Nothing new to record.")
 
 
 def _by_output(texts: Sequence[str], names: Sequence[str], option: str, *, shared: bool = False) -> dict[str, float]:

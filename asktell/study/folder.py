@@ -45,6 +45,8 @@ class Folder:
                 return False
             self.path.mkdir(parents=True, exist_ok=True)
             files.sync_folder(self.path.parent)
+            for leftover in (self._latest, self._warm):
+                leftover.unlink(missing_ok=True)
             if not files.publish(self._settings_file, content):
                 return False
         self._remember(settings, content)

@@ -13,7 +13,7 @@ from asktell.study.records import Point
 
 DIGITS = 4  # trailing zeros are invisible, so a number counts as having at least this many significant digits,
 FIXED_FORMAT = 5e-4  # unless fewer still place it to this fraction of its range, as "%.3f" does in [0, 1]
-RESOLVED = 0.1  # some input must be placed to this fraction of its range, or the point could be any run's
+RESOLVED = 0.2  # some input must be placed to this fraction of its range, or the point could be any run's
 
 
 class Coordinates:
@@ -54,7 +54,9 @@ class Coordinates:
             written = np.where(size > 0, 0.5 * 10.0 ** (first - digits + 1), 0.5)
             fixed = np.minimum(np.minimum(written, 0.5), FIXED_FORMAT * spans)
             slack = np.maximum(0.5 * 10.0 ** (first - np.maximum(digits, DIGITS) + 1), fixed)
-            slack += np.where((is_single | (digits <= 9)) & np.isfinite(single), np.spacing(single), 0)
+            # Half a float32 step for the conversion, and half again if the float32 was then printed.
+            steps = np.where(is_single, 0.5, digits <= 9)
+            slack += np.where(np.isfinite(single), steps * np.spacing(single), 0)
         # A change of units and back, or a fast text parser, costs a few last bits.
         return slack + 2 * np.spacing(size) + 1e-14 * spans
 

@@ -110,7 +110,7 @@ class Settings:
             for name in conflicts
         ]
         if differences:
-            remedy = "Use Designer.open(path) to carry on with it as it is, or choose another path."
+            remedy = "Choose another path, or open that study as it is (in Python, with Designer.open)."
             if {"criterion", "surrogate"} & set(conflicts):
                 remedy += " Designer.open also takes another criterion or surrogate."
             raise InputError(f"{where} holds a different study: {'; '.join(differences)}. {remedy}")

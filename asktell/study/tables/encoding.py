@@ -12,7 +12,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = (*(f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1257, 932, 936, 949, 950, 850)), "mac_roman")
+_CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1257, 932, 936, 949, 950, 850)]
+_FALLBACKS = (*_CODE_PAGES, "mac_roman", "utf-8")  # the last for a file with one stray byte
 
 
 def decode(content: bytes, name: str, words: Iterable[str] = ()) -> str:
@@ -25,9 +26,9 @@ def decode(content: bytes, name: str, words: Iterable[str] = ()) -> str:
             raise InputError(f"{name} is cut short or damaged: byte {error.start} is not {encoding} text.") from None
         special = [word.casefold() for word in words if not word.isascii()]
         content = content.removeprefix(codecs.BOM_UTF8)
-        readings = (content.decode(page, errors="replace") for page in _CODE_PAGES[: None if special else 1])
+        readings = (content.decode(page, errors="replace") for page in _FALLBACKS[: None if special else 1])
         text = max(readings, key=lambda reading: sum(map(reading.casefold().__contains__, special)))
-    if "\0" in text[:200]:
+    if text.count("\0", 0, 200) > 2:
         raise InputError(f"{name} is not a text file. Save it as CSV, TSV, JSON or .xlsx.")
     return text.replace("\ufeff", "").rstrip("\x1a")  # joined files have marks in the middle; DOS ends one with Ctrl-Z
 
