@@ -1,5 +1,8 @@
 """Choose which runs of an expensive simulator to make."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from asktell.designer import Designer, Prediction
 from asktell.errors import (
     AskTellError,
@@ -15,6 +18,9 @@ from asktell.errors import (
 )
 from asktell.space import Choice, Integer, LatinHypercube, Real, SlicedFactorial, Sobol, Space
 from asktell.study import Run
+
+if TYPE_CHECKING:
+    from asktell.drivers import run
 
 __all__ = [
     "AskTellError",
@@ -37,4 +43,14 @@ __all__ = [
     "Sobol",
     "Space",
     "StorageError",
+    "run",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that a job that only reports a result starts fast.
+    if name == "run":
+        return import_module("asktell.drivers").run
+    if name in ("criteria", "drivers", "problems", "surrogates"):
+        return import_module(f"asktell.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -13,11 +13,12 @@ from asktell.surrogates.local_error import LocalError
 class Auto:
     """ALC (Cohn 1996) weighted by the squared standardised leave-one-out residuals of the nearest runs.
 
-    A stationary model's variance ignores where the response is hard; this weight does not.
+    A stationary model's variance ignores where the response is hard; this weight does not. On the stack it also
+    counts the members' disagreement.
     """
 
     name: ClassVar[str] = "auto"
 
     def scorer(self, posterior: Posterior, context: Context) -> Scorer:
-        hardness = LocalError(posterior)(context.reference)
-        return VarianceReduction(posterior, context.reference, context.weights * hardness)
+        hardness = getattr(posterior, "hardness", None) or LocalError(posterior)
+        return VarianceReduction(posterior, context.reference, context.weights * hardness(context.reference))

@@ -1,14 +1,19 @@
 """The points that may be asked next, and the points that stand for the space in an integral."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from asktell.emulator import Emulator
 from asktell.errors import ExhaustedError
 from asktell.space import Design, Space
 from asktell.study import Settings
+from asktell.surrogates.treed.cuts import probes
 
 SAMPLE = 1024
 _GROWTH = 5  # rows that a growing pool gains for each run asked (Erickson et al. 2018, Algorithm 1)
 _LISTED_CELLS = 20_000
+_POOL_AS_REGION = 200  # rows from which a table describes the region of interest better than the box does
 
 
 def design_rng(settings: Settings) -> np.random.Generator:
@@ -24,7 +29,7 @@ def pool(settings: Settings, runs: int) -> np.ndarray | None:
         return candidates.points(space, first + _GROWTH * max(runs - first, 0), design_rng(settings))
     if candidates is None and space.cells is not None and space.cells <= _LISTED_CELLS + 4 * runs:
         return space.enumerate()
-    return candidates
+    return None if candidates is None else _feasible(space, candidates)
 
 
 def unused(space: Space, X: np.ndarray, taken: np.ndarray) -> np.ndarray:
@@ -46,11 +51,36 @@ def require(free: np.ndarray, n: int, settings: Settings) -> np.ndarray:
     raise ExhaustedError(f"The {what} is all but used up: {len(free)} left, {n} asked for. Ask for fewer.", len(free))
 
 
-def near_boundary(space: Space, U: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Points like `U` but drawn toward the faces, where interpolation is hardest and a sample seldom goes."""
-    return space.admit(0.5 - 0.5 * np.cos(np.pi * U))
+def fresh(space: Space, n: int, rng: np.random.Generator) -> np.ndarray:
+    """About `n` feasible points, half of them drawn toward the faces, where interpolation is hardest."""
+    X = space.sample(n, rng)
+    if len(X) < n or space.constrained:
+        return X
+    U = space.to_unit(X[n // 2 :])
+    return np.concatenate([X[: n // 2], space.admit(0.5 - 0.5 * np.cos(np.pi * U))])
 
 
-def around(space: Space, centres: np.ndarray, reach: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A point near each of the unit points `centres`, about `reach` away along each axis."""
-    return space.admit(centres + reach * rng.standard_normal(centres.shape) * space.ordered)
+def region(settings: Settings, rng: np.random.Generator) -> np.ndarray:
+    """Points that stand for the region of interest."""
+    table = settings.candidates
+    if isinstance(table, np.ndarray) and len(table) >= _POOL_AS_REGION:
+        rows = _feasible(settings.space, table)
+        return rows[rng.permutation(len(rows))[:SAMPLE]]
+    return settings.space.sample(SAMPLE, rng)
+
+
+def gap_probes(emulator: Emulator, sample: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Feasible unit points inside the gaps that hold a break and are too narrow for `sample`, and their weights."""
+    points, shares = probes(
+        [cut for posterior in emulator.posteriors for cut in getattr(posterior, "cuts", ())], sample
+    )
+    if not len(points):
+        return None
+    space = emulator.settings.space
+    X = space.from_unit(points.cpu().numpy())
+    kept = space.feasible(X)
+    return emulator.tensor(space.to_unit(X[kept])), shares[torch.as_tensor(kept, device=shares.device)]
+
+
+def _feasible(space: Space, X: np.ndarray) -> np.ndarray:
+    return X[space.feasible(X)] if space.constrained else X

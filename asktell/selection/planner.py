@@ -3,18 +3,17 @@
 from collections.abc import Callable
 
 import numpy as np
+import torch
 
 from asktell.criteria import Context, Criterion
 from asktell.emulator import Emulator
 from asktell.errors import NoDataError
 from asktell.selection.acquisition import Acquisition, outputs_served
 from asktell.selection.batch import Batch, score_all, shortlist
-from asktell.selection.candidates import SAMPLE, near_boundary, pool, require, unused
+from asktell.selection.candidates import SAMPLE, fresh, gap_probes, pool, region, require, unused
 from asktell.selection.filling import fill_gaps, from_design
 from asktell.study import Settings, Table
 from asktell.surrogates.compute import computing
-
-_POOL_AS_REFERENCE = 200  # rows from which a table describes the region of interest better than the box does
 
 
 class Planner:
@@ -24,7 +23,7 @@ class Planner:
         self._settings, self._space, self._table = settings, settings.space, table
         self._criterion, self._fit = criterion, fit
         self._live = np.isin(table.status, ["pending", "done", "failed"])
-        self._taken = self._space.to_unit(table.X[self._live])
+        self._taken = self._space.to_unit(table.asked[self._live])
         self._rng = np.random.default_rng([settings.seed, len(table.ids), 1])
 
     def choose(self, n: int) -> np.ndarray:
@@ -37,9 +36,8 @@ class Planner:
             return first
         taken, n = np.concatenate([self._taken, self._space.to_unit(first)]), n - len(first)
         results = np.count_nonzero(self._table.status == "done")
-        if results < max(2, (self._settings.initial.size or 0) // 2) or not outputs_served(
-            self._criterion, self._fit()
-        ):
+        too_few = results < max(2, (self._settings.initial.size or 0) // 2)
+        if too_few or not outputs_served(self._criterion, self._fit()):
             return np.concatenate([first, fill_gaps(self._settings, listed, taken, n, self._rng)])
         with computing(results):
             return np.concatenate([first, self._by_criterion(listed, taken, n)])
@@ -51,38 +49,37 @@ class Planner:
             raise NoDataError("The criterion's output has no result yet. Tell a run that has one.")
         listed = pool(self._settings, len(self._taken) + 1)
         with computing(emulator.size):
-            acquisition = self._acquisition(self._candidates(listed, self._taken, 1), listed, self._taken)
+            context = self._context(self._candidates(listed, self._taken, 1), listed is not None)
+            acquisition = self._acquisition(context, self._taken)
             return score_all(acquisition, emulator.tensor(self._space.to_unit(X))).cpu().numpy()
 
     def _by_criterion(self, listed: np.ndarray | None, taken: np.ndarray, n: int) -> np.ndarray:
         space, emulator = self._space, self._fit()
         X = require(self._candidates(listed, taken, n), n, self._settings)
-        acquisition = self._acquisition(X, listed, taken)
-        if listed is None and (suggested := acquisition.suggest()) is not None:
-            X = unused(space, np.concatenate([X, space.admit(suggested.cpu().numpy())]), taken)
+        context = self._context(X, listed is not None)
+        acquisition = self._acquisition(context, taken)
+        if listed is None:
+            gaps = gap_probes(emulator, context.reference[:SAMPLE])
+            extra = [space.admit(U.cpu().numpy()) for U in (acquisition.suggest(), gaps and gaps[0]) if U is not None]
+            X = unused(space, np.concatenate([X, *extra]), taken)
         X = X[shortlist(acquisition, emulator.tensor(space.to_unit(X)), n, self._rng)]
         return Batch(emulator, X, listed is not None, taken, self._waiting(taken), self._rng).choose(acquisition, n)
 
     def _candidates(self, listed: np.ndarray | None, taken: np.ndarray, n: int) -> np.ndarray:
-        space = self._space
-        if listed is None:
-            listed = space.sample(max(SAMPLE, 3 * n), self._rng)
-            half = len(listed) // 2
-            listed = np.concatenate([listed[:half], near_boundary(space, space.to_unit(listed[half:]), self._rng)])
-        return unused(space, listed, taken)
+        options = fresh(self._space, max(SAMPLE, 3 * n), self._rng) if listed is None else listed
+        return unused(self._space, options, taken)
 
-    def _acquisition(self, candidates: np.ndarray, listed: np.ndarray | None, taken: np.ndarray) -> Acquisition:
-        space, emulator, table = self._space, self._fit(), self._settings.candidates
-        if isinstance(table, np.ndarray) and len(table) >= _POOL_AS_REFERENCE:
-            region = table[self._rng.permutation(len(table))[:SAMPLE]]
-        else:
-            region = space.sample(SAMPLE, self._rng)
-        reference = emulator.tensor(space.to_unit(region))
+    def _context(self, candidates: np.ndarray, pool: bool) -> Context:
+        space, emulator = self._space, self._fit()
+        reference = emulator.tensor(space.to_unit(region(self._settings, self._rng)))
         weights = reference.new_full((len(reference),), 1 / len(reference))
-        seed = int(self._rng.integers(2**31))
-        context = Context(
-            space, reference, weights, emulator.tensor(space.to_unit(candidates)), listed is not None, seed
-        )
+        if not pool and (gaps := gap_probes(emulator, reference)):
+            reference, weights = torch.cat([reference, gaps[0]]), torch.cat([weights, gaps[1]])
+        U = emulator.tensor(space.to_unit(candidates))
+        return Context(space, reference, weights / weights.sum(), U, pool, int(self._rng.integers(2**31)))
+
+    def _acquisition(self, context: Context, taken: np.ndarray) -> Acquisition:
+        emulator = self._fit()
         acquisition = Acquisition(self._criterion, emulator, self._table, context)
         if len(waiting := self._waiting(taken)):
             acquisition.commit(emulator.tensor(waiting))

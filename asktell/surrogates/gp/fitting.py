@@ -12,6 +12,7 @@ from asktell.surrogates.gp.posterior import GPPosterior
 COLD_RUNS = 300  # a search from cold sees at most this many runs
 _WARM_RUNS = 1000  # and its refinement this many
 _GROWTH = 1.4  # warm starts get stuck, so start from cold too whenever the data have grown by this factor
+_SUSPICIOUS_NOISE = 1e-4  # of the variance of the response
 _WORTH_A_SEARCH = 1.025  # after less growth than this, the hyperparameters stand
 
 
@@ -19,10 +20,11 @@ def restart_due(runs: int, last: int) -> bool:
     return not last <= runs < _GROWTH * last
 
 
-def fit_model(model: Model, data: Data, restart: bool | None = None) -> GPPosterior:
+def fit_model(model: Model, data: Data, restart: bool | None = None, thorough: bool = True) -> GPPosterior:
     """Fit `model`'s hyperparameters, from `data.warm` if that suits it, and condition on all the runs.
 
-    `restart` says whether to search from cold as well; by default, when that is due.
+    `restart` says whether to search from cold as well; by default, when that is due. A `thorough` search that
+    explains the response as noise tries again from short length scales, as a wiggly response looks the same from afar.
     """
     n = len(data.y)
     warm, restarted, searched = _read_state(data.warm, model)
@@ -30,7 +32,12 @@ def fit_model(model: Model, data: Data, restart: bool | None = None) -> GPPoster
         model.load(np.concatenate([[-np.inf], model.start[1:]]))
         return GPPosterior(model, data)
     if warm is None or (restart_due(n, restarted) if restart is None else restart):
-        model.optimise(sample(data, COLD_RUNS), [model.start] if warm is None else [model.start, warm], steps=80)
+        few = sample(data, COLD_RUNS)
+        loss = model.optimise(few, [model.start] if warm is None else [model.start, warm], steps=80)
+        if thorough and model.unexplained(few) > _SUSPICIOUS_NOISE:
+            first = model.vector
+            if model.optimise(few, [model.wiggly_start], steps=60) > loss:
+                model.load(first)
         restarted, searched = n, min(n, COLD_RUNS)
     else:
         model.load(warm)

@@ -34,15 +34,17 @@ class Model(gpytorch.Module):
         named = [(name, parameter) for name, parameter in self.named_parameters() if parameter.requires_grad]
         self._free = [parameter for _, parameter in named]
         self._users_priors = list(self.named_priors())
-        ranges = [_LOG_NUGGET, _LOG_VARIANCE]
+        ranges, shortening = [_LOG_NUGGET, _LOG_VARIANCE], [math.log(1e-2), 0.0]
         for name, parameter in named:
             ranges += [kernel.ranges.get(name.removeprefix("kernel."), Range())] * parameter.numel()
+            shortening += [-2.0 * name.endswith("raw_lengthscale")] * parameter.numel()
         low, high, self._centre, self._spread = np.array(ranges).T
         self._bounds = Bounds(low, high)
         self._flat = torch.cat([like.new_zeros(0), *(parameter.detach().reshape(-1) for parameter in self._free)])
         for parameter, view in zip(self._free, self._flat.split([p.numel() for p in self._free]), strict=False):
             parameter.data = view.view_as(parameter)
         self.start = self.vector = np.concatenate([_START, self._flat.cpu().numpy()])
+        self.wiggly_start = self.start + shortening
 
     def load(self, vector: np.ndarray) -> None:
         self.vector = np.clip(vector, self._bounds.lb, self._bounds.ub)
@@ -64,6 +66,12 @@ class Model(gpytorch.Module):
         if not (data.noise > 0).any():
             variance = solution.misfit / solution.freedom + _SMALLEST_VARIANCE
         return solution, variance
+
+    @torch.no_grad()
+    def unexplained(self, data: Data) -> float:
+        """The noise variance that the model sees beyond what is known."""
+        solution, variance = self.solve(self.kernel.forward(data.X, data.X), data)
+        return (variance * solution.diagonal - data.noise.nan_to_num()).median().item()
 
     @torch.no_grad()
     def loss(self, vector: np.ndarray, data: Data) -> tuple[float, np.ndarray]:

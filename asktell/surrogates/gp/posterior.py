@@ -20,6 +20,7 @@ class GPPosterior(Posterior):
     def __init__(self, model: Model, data: Data) -> None:
         super().__init__(data)
         self.model = model.requires_grad_(False)
+        self.parameters = len(model.start) - 1
         self._kernel = model.kernel.forward
         K = self._kernel(data.X, data.X)
         for jitter in (0.0, 1e-11, 1e-8, 1e-5):

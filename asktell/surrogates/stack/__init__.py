@@ -10,6 +10,7 @@ from asktell.surrogates.gp import GP
 from asktell.surrogates.gp.fitting import COLD_RUNS, restart_due, sample
 from asktell.surrogates.stack.members import MEMBERS
 from asktell.surrogates.stack.posterior import StackPosterior
+from asktell.surrogates.treed.breaks import fit_if_broken
 
 _ALL_MEMBERS_UP_TO = 450  # runs; past that, members qualify on a sample
 
@@ -19,7 +20,7 @@ class Stack:
     """Stacked regression (Breiman 1996) of exact GPs on their leave-one-out residuals.
 
     Each time the data have grown enough, every member is reviewed from a cold start. In between, only those that were
-    in contention are refitted.
+    in contention are refitted. A treed GP joins them when the data show a break.
     """
 
     name: ClassVar[str] = "auto"
@@ -39,8 +40,13 @@ class Stack:
                 survey = sample(data, COLD_RUNS)
                 names = StackPosterior(survey, _fit_members(survey, names, states, restart)).contenders()
             names, restart = names[: 3 if n <= 3000 else 2], False
-        stack = StackPosterior(data, _fit_members(data, names, states, restart))
-        stack.state = {"reviewed": reviewed, "contenders": stack.contenders(), "members": states}
+        fitted = _fit_members(data, names, states, restart)
+        stack = StackPosterior(data, fitted)
+        state = {"reviewed": reviewed, "contenders": stack.contenders(), "members": states}
+        if broken := fit_if_broken(replace(data, warm=warm.get("broken")), stack):
+            stack = StackPosterior(data, fitted | {"treed": broken}, telling=broken.relevance > 0)
+            state["broken"] = broken.state
+        stack.state = state
         return stack
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from asktell.surrogates.base import Data, HeldOut, Posterior
+from asktell.surrogates.gp.posterior import GPPosterior
 
 
 @dataclass(frozen=True)
@@ -54,9 +55,10 @@ class LoggedPosterior(Posterior):
 
     validation = "leave-one-out"
 
-    def __init__(self, data: Data, logarithm: Logarithm, inner: Posterior) -> None:
+    def __init__(self, data: Data, logarithm: Logarithm, inner: GPPosterior) -> None:
         super().__init__(data)
         self._undo, self._inner, self.state = logarithm.undo, inner, inner.state
+        self.parameters = inner.parameters
         self.noise = inner.noise * self._undo(inner.data.y)[1].square().median().item()
 
     def _slope(self, X: Tensor) -> Tensor:

@@ -35,8 +35,8 @@ class Member:
         if not self.basic and n < _RUNS_PER_PARAMETER * len(model.start):
             return None
         if (logarithm := self.logarithm(data)) is None:
-            return fit_model(model, data, restart)
-        return LoggedPosterior(data, logarithm, fit_model(model, logarithm.apply(data), restart))
+            return fit_model(model, data, restart, thorough=self.basic)
+        return LoggedPosterior(data, logarithm, fit_model(model, logarithm.apply(data), restart, thorough=False))
 
 
 def _steepest(data: Data) -> Tensor:

@@ -20,16 +20,21 @@ class StackPosterior(Posterior):
 
     validation = "leave-one-out"
 
-    def __init__(self, data: Data, fitted: dict[str, Posterior]) -> None:
+    def __init__(self, data: Data, fitted: dict[str, Posterior], telling: Tensor | None = None) -> None:
+        """`telling` marks the runs on which the members are compared; by default, all."""
         super().__init__(data)
         self._names = list(fitted)
+        # Leave-one-out holds the hyperparameters, which saw the run, and so flatters a member with many (Akaike 1970).
+        optimism = np.exp([min(2 * getattr(member, "parameters", 0) / len(data.y), 1.5) for member in fitted.values()])
         held_out = torch.stack([member.leave_one_out().mean for member in fitted.values()], 1)
-        self._residuals = (data.y[:, None] - held_out).cpu().numpy()
-        weights = dict(zip(fitted, stacking_weights(self._residuals).tolist(), strict=True))
-        ranked = sorted(fitted, key=lambda name: -weights[name])
-        self.members = {name: (weights[name], fitted[name]) for name in ranked if weights[name]}
-        self._leader = fitted[ranked[0]]
+        self._residuals = (data.y[:, None] - held_out).cpu().numpy() * optimism
+        self._telling = np.ones(len(data.y), bool) if telling is None else telling.cpu().numpy()
+        weights = stacking_weights(self._residuals[self._telling])
+        ranked = [k for k in np.argsort(-weights, kind="stable") if weights[k]]
+        self.members = {self._names[k]: (float(weights[k]), fitted[self._names[k]]) for k in ranked}
+        self._optimism = float(weights @ optimism)
         self.noise = sum(weight * member.noise for weight, member in self.members.values())
+        self.cuts = [cut for _, member in self.members.values() for cut in getattr(member, "cuts", ())]
 
     def contenders(self) -> list[str]:
         """The members with weight, heaviest first, then those that may soon earn some."""
@@ -38,8 +43,8 @@ class StackPosterior(Posterior):
         return list(dict.fromkeys([*self.members, *sorted(close, key=errors.__getitem__)]))
 
     def cross_validated_residuals(self) -> Tensor:
-        """(n,) leave-one-out residuals, with the weights too fitted without each run."""
-        return self.data.y.new_tensor(cross_validated(self._residuals))
+        """(n,) leave-one-out residuals, enlarged for optimism, with the weights too fitted without each run."""
+        return self.data.y.new_tensor(cross_validated(self._residuals, self._telling))
 
     def partition(self) -> list[Any]:
         """The treed member's most probable leaves, if it has weight."""
@@ -67,15 +72,27 @@ class StackPosterior(Posterior):
         return lambda B: self._blend(lambda member: prepared[member](B))
 
     def error_variance(self, X: Tensor) -> Tensor:
-        return self.variance(X) * self._local_error(X)
+        return self._error_variance(X, self.variance(X))
+
+    def hardness(self, X: Tensor) -> Tensor:
+        """(m,) expected squared error over the variance."""
+        variance = self.variance(X) + self.noise
+        return self._error_variance(X, variance) / variance
+
+    def _error_variance(self, X: Tensor, variance: Tensor) -> Tensor:
+        """The variance scaled to the errors seen nearby, plus the members' disagreement."""
+        weights = X.new_tensor([weight for weight, _ in self.members.values()])
+        means = torch.stack([member.mean(X) for _, member in self.members.values()])
+        disagreement = weights @ (means - weights @ means).square()
+        return self._optimism**2 * self._local_error(X) * variance + disagreement / 2
 
     @cached_property
     def _local_error(self) -> LocalError:
-        return LocalError(self, shrinkage=0.3)
+        return LocalError(self)
 
     @property
     def lengthscales(self) -> Tensor:
-        return self._leader.lengthscales
+        return next(iter(self.members.values()))[1].lengthscales
 
     def correlation(self, A: Tensor, B: Tensor) -> Tensor:
         return self._blend(lambda member: member.correlation(A, B))

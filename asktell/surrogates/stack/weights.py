@@ -23,10 +23,10 @@ def stacking_weights(residuals: np.ndarray) -> np.ndarray:
     return weights / weights.sum()
 
 
-def cross_validated(residuals: np.ndarray, folds: int = 10) -> np.ndarray:
-    """(n,) residuals of the blend, each under weights that were fitted without it."""
+def cross_validated(residuals: np.ndarray, telling: np.ndarray, folds: int = 10) -> np.ndarray:
+    """(n,) residuals of the blend, each under weights that were fitted to the other `telling` rows."""
     fold = np.arange(len(residuals)) % folds
     blended = np.empty(len(residuals))
     for k in np.unique(fold):
-        blended[fold == k] = residuals[fold == k] @ stacking_weights(residuals[fold != k])
+        blended[fold == k] = residuals[fold == k] @ stacking_weights(residuals[telling & (fold != k)])
     return blended
