@@ -11,7 +11,7 @@ from asktell.surrogates.base import Data
 from asktell.surrogates.gp.model import Model
 from asktell.surrogates.treed.chain import Chain
 from asktell.surrogates.treed.fork import Branch, Fork
-from asktell.surrogates.treed.leaves import GP_KINDS, LeafPosterior, Setting, ladder, model_of, read_setting
+from asktell.surrogates.treed.leaves import KINDS, LeafPosterior, Setting, ladder, model_of, read_setting, tuned
 from asktell.surrogates.treed.posterior import TreedPosterior
 from asktell.surrogates.treed.scores import Scores
 from asktell.surrogates.treed.tree import Runs, Tree, read_tree, write_tree
@@ -25,13 +25,13 @@ _GROWTH = 1.5  # warm starts get stuck, so start from cold whenever the data hav
 
 def fit_trees(data: Data, linear: bool) -> TreedPosterior:
     n, rng = len(data.y), np.random.default_rng(data.seed)
-    tree, tuned, restarted = _read_state(data.warm, data.X.shape[1])
+    tree, earlier, restarted = _read_state(data.warm, data.X.shape[1])
     cold = not restarted <= n < _GROWTH * restarted
     everything = Runs(data.X.cpu().numpy())
     effort = _COLD_EFFORT if cold else 1
-    search = _Search(data, _telling_rows(everything, tree, data.seed), linear, tuned)
+    search = _Search(data, _telling_rows(everything, tree, data.seed), linear, earlier)
     if cold:
-        search.tune(None)
+        search.adopt(None)
     # New runs may have fallen on the wrong side of the earlier splits, so move those before tuning to their leaves.
     starts = dict.fromkeys([tree, None] if cold else [tree])
     found = [search.sample(start, rng, effort if cold else effort / 2)[0] for start in starts]
@@ -39,10 +39,10 @@ def fit_trees(data: Data, linear: bool) -> TreedPosterior:
     if n > _SEARCHED:
         earlier = [setting for setting in search.scores.settings if setting.fitted]
         search = _Search(data, _telling_rows(everything, tree, data.seed), linear, earlier)
-    search.tune(tree)
+    search.adopt(tree)
     tree, draws = search.sample(tree, rng, effort)
     weights = search.summarise(tree, draws, 8 if n <= 500 else 3, rng)
-    search.tune(tree, rescore=False)
+    search.tune(tree)
 
     leaves: dict[tuple[int, Setting], LeafPosterior] = {}
     models: dict[Setting, Model] = {}
@@ -70,43 +70,38 @@ class _Search:
 
     def __init__(self, data: Data, rows: np.ndarray, linear: bool, earlier: list[Setting]) -> None:
         self._data, self._ladder = data.subset(rows), ladder(data, linear)
-        self._models = {kind: model_of(kind, data.X) for kind in (*GP_KINDS, "linear")}
+        self._models = {kind: model_of(kind, data.X) for kind in KINDS}
         self.runs = Runs(self._data.X.cpu().numpy())
         self.scores = Scores(self._data, self.runs, self._ladder + earlier, self._models)
-        self._tuned: dict[tuple[int, str], Setting] = {}
-        self._best: dict[int, Setting] = {}
+        self._tuned: dict[int, list[Setting]] = {}  # by leaf, the best first
 
     def tuned_for(self, tree: Tree) -> list[Setting]:
-        """The settings tuned to the whole of the runs, and the better one for each leaf of `tree`."""
-        whole = [setting for (runs, _), setting in self._tuned.items() if runs == self.runs.all]
-        return list(dict.fromkeys(whole + [self._best[runs] for runs in self.runs.leaves(tree) if runs in self._best]))
+        """The settings tuned to the whole of the runs, and the best one for each leaf of `tree`."""
+        own = [self._tuned[runs][0] for runs in self.runs.leaves(tree) if runs in self._tuned]
+        return list(dict.fromkeys(self._tuned.get(self.runs.all, []) + own))
 
-    def tune(self, tree: Tree, rescore: bool = True) -> None:
-        """Fit hyperparameters to the whole of the runs and to each leaf of `tree`, and let every leaf use them."""
+    def tune(self, tree: Tree) -> None:
+        """Fit hyperparameters to the whole of the runs and to the leaves of `tree`."""
         leaves = sorted(self.runs.leaves(tree), key=int.bit_count, reverse=True)[:_TUNED]
         for runs in dict.fromkeys([self.runs.all, *leaves]):
-            if runs in self._best or runs.bit_count() < 5 or not self._data.y.any():
-                continue
-            data, losses = self._data.subset(self.runs.rows(runs)), {}
-            for kind in GP_KINDS:
-                start = self._likeliest(runs, (kind,))
-                with suppress(ArithmeticError):
-                    loss = self._models[kind].optimise(data, [np.array(start.vector)], 15 if start.fitted else 40)
-                    self._tuned[runs, kind] = Setting(kind, tuple(self._models[kind].vector.tolist()), fitted=True)
-                    losses[self._tuned[runs, kind]] = loss
-            if losses:
-                self._best[runs] = min(losses, key=losses.__getitem__)
-        if rescore:
-            self.scores = Scores(self._data, self.runs, self._ladder + self.tuned_for(tree), self._models)
+            if runs not in self._tuned and runs.bit_count() >= 5 and self._data.y.any():
+                starts = {setting.kind: setting for setting in self._ranked(runs)}
+                if settings := tuned(self._data.subset(self.runs.rows(runs)), self._models, starts):
+                    self._tuned[runs] = settings
 
-    def _likeliest(self, runs: int, kinds: tuple[str, ...]) -> Setting:
-        ranked = zip(self.scores.by_setting(runs), self.scores.settings, strict=True)
-        return max(pair for pair in ranked if pair[1].kind in kinds)[1]
+    def adopt(self, tree: Tree) -> None:
+        """Tune to `tree`, and let every leaf use the settings found."""
+        self.tune(tree)
+        self.scores = Scores(self._data, self.runs, self._ladder + self.tuned_for(tree), self._models)
+
+    def _ranked(self, runs: int) -> list[Setting]:
+        """The settings, the likeliest for the leaf of `runs` last."""
+        return [self.scores.settings[i] for i in self.scores.by_setting(runs).argsort(kind="stable")]
 
     def setting(self, runs: int) -> Setting:
         """What to predict with in the leaf of `runs`."""
-        likeliest = self._likeliest(runs, (*GP_KINDS, "linear"))
-        return likeliest if likeliest.kind == "linear" else self._best.get(runs, likeliest)
+        likeliest = self._ranked(runs)[-1]
+        return self._tuned[runs][0] if runs in self._tuned and likeliest.kind != "linear" else likeliest
 
     def sample(self, start: Tree, rng: np.random.Generator, effort: float) -> tuple[Tree, list[Tree]]:
         """The most probable tree that a chain from `start` meets, and its draws after burning in."""
@@ -145,6 +140,6 @@ def _telling_rows(runs: Runs, tree: Tree, seed: int) -> np.ndarray:
 def _read_state(state: Any, width: int) -> tuple[Tree, list[Setting], int]:
     """The earlier tree, its settings and the number of runs at the last cold start, if `state` holds them."""
     with suppress(IndexError, KeyError, TypeError, ValueError):
-        tuned = [read_setting(entry, width) for entry in state["tuned"]]
-        return read_tree(state["tree"], width), tuned, int(state["restarted"])
+        earlier = [read_setting(entry, width) for entry in state["tuned"]]
+        return read_tree(state["tree"], width), earlier, int(state["restarted"])
     return None, [], 0

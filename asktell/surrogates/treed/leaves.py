@@ -1,6 +1,7 @@
 """What a leaf can be: a GP with a linear trend, or the linear model alone (Gramacy and Lee 2008)."""
 
 import math
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,9 @@ from asktell.surrogates.gp.kernels import DenseKernel, Pullback, RadialKernel
 from asktell.surrogates.gp.model import Model
 from asktell.surrogates.gp.posterior import GPPosterior
 
-GP_KINDS = ("gaussian", "matern52")
+KINDS = ("linear", "gaussian", "matern52", "oblique")
 VARIANCE_SHAPE, VARIANCE_SCALE = 0.25, 1e-3  # of the inverse-gamma prior on a leaf's σ²
+_OBLIQUE_FROM = 16  # runs an input
 _SLOPE_VARIANCE = 0.25  # of a GP's trend, over σ². A proper prior, since a leaf may have fewer runs than inputs
 
 
@@ -23,6 +25,12 @@ class Setting(NamedTuple):
     kind: str
     vector: tuple[float, ...]
     fitted: bool = False
+
+    @property
+    def price(self) -> float:
+        """The log evidence that fitting may have gained by luck."""
+        extra = len(self.vector) + 2 if self.kind == "oblique" else 0  # a free axis finds far more by luck
+        return self.fitted * (0.5 * min(len(self.vector) - 1, 8) + extra)
 
 
 class _LinearKernel(DenseKernel):
@@ -48,8 +56,12 @@ class _TrendedKernel(RadialKernel):
 
 
 def model_of(kind: str, X: Tensor) -> Model:
+    """An "oblique" leaf is Matérn 5/2 with one more axis, learned and free to bend: splits make stairs of a front."""
     with torch.device(X.device):
-        return Model(_LinearKernel() if kind == "linear" else _TrendedKernel(kind, X.shape[1]), 0, None, X)
+        if kind == "linear":
+            return Model(_LinearKernel(), 0, None, X)
+        profile, axis = ("matern52", torch.zeros_like(X[0])) if kind == "oblique" else (kind, None)
+        return Model(_TrendedKernel(profile, X.shape[1], axis=axis, curved=axis is not None), 0, None, X)
 
 
 def ladder(data: Data, linear: bool) -> list[Setting]:
@@ -72,10 +84,33 @@ def ladder(data: Data, linear: bool) -> list[Setting]:
     return settings
 
 
+def tuned(data: Data, models: dict[str, Model], starts: dict[str, Setting]) -> list[Setting]:
+    """Each kind of GP fitted to the runs of one leaf, from the best setting of that kind so far; the best first."""
+    n, width = data.X.shape
+    found = []
+    for kind in KINDS[1:]:
+        if kind == "oblique" and (width < 2 or n < _OBLIQUE_FROM * width):
+            continue
+        if kind in starts:
+            start, steps = np.array(starts[kind].vector), 15 if starts[kind].fitted else 40
+        else:
+            slope = torch.nn.functional.normalize((data.y - data.y.mean()) @ data.X, dim=0)
+            start, steps = np.concatenate([models["matern52"].vector, 2 * slope.cpu().numpy(), np.zeros(width)]), 60
+        with suppress(ArithmeticError):
+            loss = models[kind].optimise(data, [start], steps)
+            setting = Setting(kind, tuple(models[kind].vector.tolist()), fitted=True)
+            found.append((loss + setting.price, setting))
+    return [setting for _, setting in sorted(found)]
+
+
 def read_setting(entry: Any, width: int) -> Setting:
     """A fitted setting from stored state; raises `ValueError` or `TypeError` if it is not one."""
     kind, vector = entry[0], np.array(entry[1], dtype=float)
-    if kind not in GP_KINDS or vector.shape != (width + 2,) or not np.isfinite(vector).all():
+    if (
+        kind not in KINDS[1:]
+        or vector.shape != (2 + width * (3 if kind == "oblique" else 1),)
+        or not np.isfinite(vector).all()
+    ):
         raise ValueError("not a setting")
     return Setting(kind, tuple(vector.tolist()), fitted=True)
 

@@ -104,6 +104,6 @@ class Scores:
 
 def _log_weights(settings: list[Setting], runs: int, width: int) -> np.ndarray:
     """(settings, runs) log prior of each setting in a leaf of 1, 2, ... runs. A fitted one pays for its fitting."""
-    weights = np.array([[-0.5 * min(width + 1, 8) * setting.fitted] * runs for setting in settings])
+    weights = np.array([[-float(setting.price)] * runs for setting in settings])
     weights[[setting.kind == "linear" for setting in settings], : width + _SPARE - 1] = -np.inf
     return weights - np.logaddexp.reduce(weights)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from asktell.surrogates.base import Data, HeldOut, Posterior
 from asktell.surrogates.gp.kernels import DenseKernel, Pullback, Range
+from asktell.surrogates.gp.posterior import GPPosterior
 from asktell.surrogates.treed.cuts import Cut, Leaf, halves, side_covariance
 
 
@@ -21,7 +22,7 @@ def with_sides(X: Tensor, cuts: list[Cut]) -> Tensor:
 
 
 class SidedKernel(DenseKernel):
-    """On `with_sides` points: `smooth`, less a share across each cut, plus a step and a kink there and a level per box."""
+    """On `with_sides` points: `smooth`, less a share across each cut, plus a step, a kink and a level for each box."""
 
     def __init__(self, smooth: DenseKernel, width: int, cuts: int) -> None:
         super().__init__()
@@ -84,8 +85,9 @@ class SidedPosterior(Posterior):
 
     validation = "leave-one-out, with the cuts placed and tested again without the run"
 
-    def __init__(self, data: Data, cuts: list[Cut], inner: Posterior) -> None:
+    def __init__(self, data: Data, cuts: list[Cut], inner: GPPosterior) -> None:
         super().__init__(data)
+        self.parameters = inner.parameters + len(cuts)
         self.cuts, self._inner, self.noise = cuts, inner, inner.noise
         mean, variance = inner.leave_one_out()
         self.relevance = torch.ones_like(mean)
