@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import softmax
+from torch import Tensor
 
 from asktell.analysis.snapshot import Snapshot
+from asktell.surrogates import Posterior
 from asktell.surrogates.compute import computing, in_chunks
 
 _NEIGHBOURS = 12
@@ -34,15 +36,13 @@ def accuracy(snapshot: Snapshot, k: int) -> Accuracy:
     U = snapshot.tensor(snapshot.region[works] if works.any() else snapshot.region)
     with computing(size):
         held_out, scales = posterior.leave_one_out(), posterior.lengthscales
-        # A stack's weights are fitted to its members' residuals, so it offers residuals that hold those out too.
-        refitted = getattr(posterior, "cross_validated_residuals", None)
-        at_runs = data.X / scales, refitted() if refitted else data.y - held_out.mean, held_out.variance
+        at_runs = data.X / scales, data.y - held_out.mean, _fair_residuals(snapshot, posterior), held_out.variance
         at_points = U / scales, in_chunks(posterior.mean, U, size), in_chunks(posterior.variance, U, size)
-    runs, residuals, expected, points, mean, variance = (part.cpu().numpy() for part in (*at_runs, *at_points))
-    expected, squares = np.maximum(expected, _TINY), residuals**2
+    runs, residuals, fair, expected, points, mean, variance = (part.cpu().numpy() for part in (*at_runs, *at_points))
+    expected = np.maximum(expected, _TINY)
 
     _, place, count = np.unique(runs, axis=0, return_inverse=True, return_counts=True)
-    squares = np.where(count[place.ravel()] > 1, expected, squares)  # a replicate is predicted by its twin: no test
+    squares = np.where(count[place.ravel()] > 1, expected, fair**2)  # a replicate is predicted by its twin: no test
     # Inferred noise counts as error, since it may just as well be detail that the runs do not resolve.
     variance = np.maximum(variance + float(posterior.noise) * data.noise.isnan().double().mean().item(), _TINY)
     near, weights = _neighbours(runs, points)
@@ -50,13 +50,21 @@ def accuracy(snapshot: Snapshot, k: int) -> Accuracy:
         error = np.sqrt(squares.mean())
     else:
         error = np.sqrt(np.mean(variance * (weights * squares[near]).sum(1) / (weights * expected[near]).sum(1)))
-    if posterior.validation == "leave-one-out":
-        error *= 1 + _OPTIMISM * (snapshot.settings.space.dimension + 1) / len(runs)
     # The mean may vary less than the response, by as much as the error. The results nearby say whether it does.
     y = data.y.cpu().numpy()[near]
     observed = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights)
     spread = np.sqrt(np.clip(observed, mean.var(), mean.var() + error**2))
     return Accuracy(float(error), float(spread), residuals, np.sqrt(expected))
+
+
+def _fair_residuals(snapshot: Snapshot, posterior: Posterior) -> Tensor:
+    """(n,) held-out residuals, enlarged for whatever was fitted with the held-out run in view."""
+    if hasattr(posterior, "cross_validated_residuals"):  # a stack sees to its weights and its members itself
+        return posterior.cross_validated_residuals()
+    residuals = posterior.data.y - posterior.leave_one_out().mean
+    if posterior.validation.startswith("leave-one-out"):
+        return residuals * (1 + _OPTIMISM * (snapshot.settings.space.dimension + 1) / len(residuals))
+    return residuals
 
 
 def _neighbours(runs: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

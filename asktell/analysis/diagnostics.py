@@ -75,8 +75,8 @@ def diagnose(snapshot: Snapshot) -> Diagnosis:
     settings, table = snapshot.settings, snapshot.table
     done = table.status == "done"
     observed = table.y[done]
-    judged = np.flatnonzero((~np.isnan(observed)).sum(0) >= FEWEST_RESULTS)
-    if not len(judged):
+    judged = np.flatnonzero((~np.isnan(observed)).sum(0) >= FEWEST_RESULTS).tolist()
+    if not judged:
         raise NoDataError(f"Cross-validation needs at least {FEWEST_RESULTS} results. Tell more runs first.")
     error, relative, coverage = np.full((3, observed.shape[1]), np.nan)
     predicted, std, z = np.full((3, *observed.shape), np.nan)

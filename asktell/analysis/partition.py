@@ -42,8 +42,7 @@ def partition(snapshot: Snapshot, k: int) -> list[Leaf]:
 def _extent(item: Real | Integer | Choice, low: np.ndarray, high: np.ndarray) -> Any:
     if isinstance(item, Choice):
         corners = np.eye(item.width)
-        inside = ((low <= corners) & (corners <= high)).all(1)
-        return [value for value, kept in zip(item.values, inside, strict=True) if kept]
+        return [item.values[i] for i in np.flatnonzero(((low <= corners) & (corners <= high)).all(1)).tolist()]
     ends = item.from_unit(np.array([low, high]))
     if item.step is not None:  # the nearest step may lie across the split
         unit = item.to_unit(ends)[:, 0]

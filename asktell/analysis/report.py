@@ -78,7 +78,7 @@ def _accuracy(layout: Layout, diagnosis: Diagnosis) -> Iterator[str]:
     error, relative, r2, coverage = (np.ravel(figure)[k] for figure in figures)
     yield "<h3>Accuracy</h3>"
     yield _say(
-        f"By {diagnosis.validation} cross-validation, a prediction is off by about {error:.3g} (root mean square), "
+        f"By cross-validation ({diagnosis.validation}), a prediction is off by about {error:.3g} (root mean square), "
         f"which is {100 * relative:.3g}% of the response's standard deviation (R² = {r2:.4f}). "
         f"The 95% intervals hold {coverage:.0%} of the results left out."
     )

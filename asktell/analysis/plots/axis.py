@@ -67,7 +67,7 @@ class Axis:
         if isinstance(self.item, Choice):
             every = -(-len(self.values) // _TICKS)
             names = [short(text(value), 16) for value in self.item.values[::every]]
-            tilt = {"rotation": 30, "ha": "right"} if side == "x" and sum(map(len, names)) > 24 else {}
+            tilt: dict[str, Any] = {"rotation": 30, "ha": "right"} if side == "x" and sum(map(len, names)) > 24 else {}
             axis.set_ticks(self.positions[::every], names, **LITERAL, **tilt)
             ax.set(**{f"{side}lim": (-0.5, len(self.values) - 0.5)})
         elif self.item.log:
@@ -87,9 +87,10 @@ def runs_by_status(snapshot: Snapshot, k: int | None) -> dict[str, np.ndarray]:
 
 
 def mark(ax: Axes, status: str, x: np.ndarray, y: np.ndarray, *, faint: bool = False, **options: Any) -> None:
-    style = MARKS[status] | {"linewidths": 0.6, "zorder": 4, "clip_on": False, "label": status}
+    style: dict[str, Any] = MARKS[status] | {"linewidths": 0.6, "zorder": 4, "clip_on": False, "label": status}
     shrink = min(1.0, max(0.15, 100 / len(x))) * (0.55 if faint else 1)  # so that many runs do not hide the surface
-    ax.scatter(x, y, **(style | {"s": style["s"] * shrink, "alpha": 0.55 if faint else None} | options))
+    style.update(s=style["s"] * shrink, alpha=0.55 if faint else None, **options)
+    ax.scatter(x, y, **style)
 
 
 def mark_along(ax: Axes, snapshot: Snapshot, k: int, axis: Axis, *, results: bool = True, faint: bool = False) -> None:

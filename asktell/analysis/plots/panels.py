@@ -68,7 +68,7 @@ def validation(diagnosis: Diagnosis, k: int, output: str, ax: Axes) -> None:
         at = observed[i], predicted[i]
         ax.annotate(f"run {ids[i]}", at, (5, 4), textcoords="offset points", color=VERMILION, fontsize="small")
     ax.set_xlabel(f"observed {short(output)}", **LITERAL)
-    ax.set_ylabel(f"predicted ({diagnosis.validation})", **LITERAL)
+    ax.set_ylabel("predicted without the run")
 
 
 def history(diagnosis: Diagnosis, k: int, output: str, ax: Axes) -> None:
