@@ -127,9 +127,12 @@ def _settled(data: Data, cuts: list[Cut], warm: dict[str, Any]) -> _Fit | None:
 
 def _relocated(data: Data, model: Model, cuts: list[Cut]) -> list[Cut]:
     """Each cut in turn, moved uphill from gap to gap with the hyperparameters held."""
-    cuts = list(cuts)
-    for k in range(len(cuts)):
-        cuts[k] = _best_gap(data, model, cuts, k)
+    cuts, settled = list(cuts), 0
+    for k in list(range(len(cuts))) * 4:  # one misplaced cut blurs the evidence on the others, so go round again
+        cut = _best_gap(data, model, cuts, k)
+        cuts[k], settled = cut, settled + 1 if cut == cuts[k] else 1
+        if settled == len(cuts):
+            break
     return cuts
 
 

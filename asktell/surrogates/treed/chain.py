@@ -20,16 +20,7 @@ class Chain:
     def __init__(self, scores: Scores, tree: Tree, rng: np.random.Generator) -> None:
         self._scores, self._runs, self._rng = scores, scores.runs, rng
         self._moves = self._grow, self._prune, self._change, self._shift, self._swap
-        self.tree, self._log_density = tree, self.log_density(tree)
-
-    def log_density(self, tree: Tree) -> float:
-        prior = self._runs.log_prior(tree)
-        return prior if prior == -math.inf else prior + sum(map(self._scores, self._runs.leaves(tree)))
-
-    def log_probability(self, tree: Tree) -> float:
-        """Of all the trees with the splits of `tree` in the same gaps, up to a constant."""
-        gaps = (self._runs.gap(node.runs, node.tree) for node in self._runs.nodes(tree) if node.tree)
-        return self.log_density(tree) + sum(math.log(gap.width) for gap in gaps)
+        self.tree, self._log_density = tree, scores.log_density(tree)
 
     def run(self, steps: int, work: float = math.inf) -> list[Tree]:
         """The tree after each of `steps` steps, or of as many as `work` pays for."""
@@ -37,7 +28,7 @@ class Chain:
         work += self._scores.work
         while len(trees) < steps and self._scores.work + _STEP_WORK * len(trees) < work:
             if proposal := self._pick(self._moves)(list(self._runs.nodes(self.tree))):
-                density = self.log_density(proposal[0])
+                density = self._scores.log_density(proposal[0])
                 if density + proposal[1] - self._log_density > -self._rng.standard_exponential():
                     self.tree, self._log_density = proposal[0], density
             trees.append(self.tree)
@@ -102,6 +93,21 @@ class Chain:
             lowered = child._replace(axis=parent.axis, place=parent.place)
             branch = grafted(parent._replace(axis=child.axis, place=child.place), (side,), lowered)
         return grafted(self.tree, path[:-1], branch), 0.0
+
+
+def climbed(scores: Scores, tree: Tree) -> Tree:
+    """`tree` with each split in turn moved to its likeliest gap, made a twig there, or pruned, if that is better.
+
+    A chain seldom finds these steps once it has patched a misplaced split with further ones.
+    """
+    for path in [node.path for node in scores.runs.nodes(tree) if node.tree]:
+        for _, split, runs in [node for node in scores.runs.nodes(tree) if node.path == path]:
+            if split is not None:
+                place = scores.scan(runs, split.axis).likeliest
+                branches = split, split._replace(place=place), Split(split.axis, place), None
+                options = (scores.runs.trimmed(grafted(tree, path, branch)) for branch in branches)
+                tree = max(options, key=scores.log_probability)
+    return tree
 
 
 def _twigs(nodes: list[Node]) -> list[Node]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from asktell.surrogates.base import Data
 from asktell.surrogates.gp.model import Model
-from asktell.surrogates.treed.chain import Chain
+from asktell.surrogates.treed.chain import Chain, climbed
 from asktell.surrogates.treed.fork import Branch, Fork
 from asktell.surrogates.treed.leaves import KINDS, LeafPosterior, Setting, ladder, model_of, read_setting, tuned
 from asktell.surrogates.treed.posterior import TreedPosterior
@@ -35,13 +35,13 @@ def fit_trees(data: Data, linear: bool) -> TreedPosterior:
     # New runs may have fallen on the wrong side of the earlier splits, so move those before tuning to their leaves.
     starts = dict.fromkeys([tree, None] if cold else [tree])
     found = [search.sample(start, rng, effort if cold else effort / 2)[0] for start in starts]
-    tree = max(found, key=Chain(search.scores, None, rng).log_probability)
+    tree = max(found, key=search.scores.log_probability)
     if n > _SEARCHED:
         earlier = [setting for setting in search.scores.settings if setting.fitted]
         search = _Search(data, _telling_rows(everything, tree, data.seed), linear, earlier)
     search.adopt(tree)
     tree, draws = search.sample(tree, rng, effort)
-    weights = search.summarise(tree, draws, 8 if n <= 500 else 3, rng)
+    weights = search.summarise(tree, draws, 8 if n <= 500 else 3)
     search.tune(tree)
 
     leaves: dict[tuple[int, Setting], LeafPosterior] = {}
@@ -105,21 +105,21 @@ class _Search:
 
     def sample(self, start: Tree, rng: np.random.Generator, effort: float) -> tuple[Tree, list[Tree]]:
         """The most probable tree that a chain from `start` meets, and its draws after burning in."""
-        chain = Chain(self.scores, self.runs.trimmed(start), rng)
+        chain = Chain(self.scores, climbed(self.scores, self.runs.trimmed(start)), rng)
         n, width = self._data.X.shape
         work = effort * _WORK * max(1, n / 60) ** 2 * max(1, width / 4) ** 0.5
         draws = chain.run(int(effort * _STEPS), work) if self._data.y.any() else [None]
         distinct = {self.runs.leaves(tree): tree for tree in dict.fromkeys(draws)}
-        return max(distinct.values(), key=chain.log_probability), draws[len(draws) // 3 :]
+        return climbed(self.scores, max(distinct.values(), key=self.scores.log_probability)), draws[len(draws) // 3 :]
 
-    def summarise(self, best: Tree, draws: list[Tree], count: int, rng: np.random.Generator) -> dict[Tree, float]:
+    def summarise(self, best: Tree, draws: list[Tree], count: int) -> dict[Tree, float]:
         """Log weights of about `count` trees that stand for the draws: `best` first, and the bare root among them."""
         picked = [best, *(draws[int(i)] for i in np.linspace(0, len(draws) - 1, count - 1))]
         first: dict[frozenset[int], Tree] = {}
         votes = Counter(first.setdefault(frozenset(self.runs.leaves(tree)), tree) for tree in picked)
         weights = {tree: math.log(vote) for tree, vote in votes.items()}
-        chain = Chain(self.scores, None, rng)
-        weights.setdefault(None, min(0, weights[best] + chain.log_probability(None) - chain.log_probability(best)))
+        odds = self.scores.log_probability(None) - self.scores.log_probability(best)
+        weights.setdefault(None, min(0, weights[best] + odds))
         return weights
 
 

@@ -14,7 +14,7 @@ from scipy.special import gammaln
 from asktell.surrogates.base import Data
 from asktell.surrogates.gp.model import Model
 from asktell.surrogates.treed.leaves import VARIANCE_SCALE, VARIANCE_SHAPE, Setting
-from asktell.surrogates.treed.tree import SMALLEST_LEAF, Runs, Split
+from asktell.surrogates.treed.tree import SMALLEST_LEAF, Runs, Split, Tree
 
 LEVEL_VARIANCE = 100.0  # of a leaf's mean, over σ²
 NUGGET_FLOOR = 1e-8  # above rounding, so that a score does not depend on the order of the runs
@@ -26,6 +26,10 @@ class Scan(NamedTuple):
 
     edges: np.ndarray
     chances: np.ndarray
+
+    @property
+    def likeliest(self) -> float:
+        return float(self.edges[self.chances.argmax()])
 
     def draw(self, rng: np.random.Generator) -> float:
         return float(np.interp(rng.random(), np.concatenate([[0], self.chances.cumsum()]), self.edges))
@@ -64,6 +68,16 @@ class Scores:
         if runs not in self._totals:
             self._totals[runs] = float(np.logaddexp.reduce(self.by_setting(runs)))
         return self._totals[runs]
+
+    def log_density(self, tree: Tree) -> float:
+        """Log prior plus log likelihood."""
+        prior = self.runs.log_prior(tree)
+        return prior if prior == -math.inf else prior + sum(map(self, self.runs.leaves(tree)))
+
+    def log_probability(self, tree: Tree) -> float:
+        """Of all the trees with the splits of `tree` in the same gaps, up to a constant."""
+        gaps = (self.runs.gap(node.runs, node.tree) for node in self.runs.nodes(tree) if node.tree)
+        return self.log_density(tree) + sum(math.log(gap.width) for gap in gaps)
 
     def scan(self, runs: int, axis: int) -> Scan:
         if (runs, axis) not in self._scans:

@@ -38,7 +38,7 @@ def suspects(X: np.ndarray, y: np.ndarray, scales: np.ndarray, error: float, kno
     if rough > _OUTCLASSED * error:
         return []  # a break would hold the fitted model back nearly as much as these rough ones
     # A kink also mends a rough kernel's view of a smooth curve, so cuts must bring it within reach of the fitted model.
-    wanted = max(1.2 * error, min(0.5 * rough, 5 * error))
+    wanted = np.clip(0.5 * rough, 3 * error, 5 * error)
     record = max(model.evidence for model in models) + _SUSPICION
     cuts: list[Cut] = []
     kept, spent, axes = 0, 0.0, list(range(X.shape[1]))
