@@ -40,8 +40,12 @@ class Emulator:
             )
         self.key = fingerprint(table)
         starts = _starts(warm, table)
+        failures: list[Exception] = []
         with computing(self.size):
-            self.posteriors = [self._fit(k, start) for k, start in enumerate(starts)]
+            self.posteriors = [self._fit(k, start, failures) for k, start in enumerate(starts)]
+        if failures:
+            message = f"{type(surrogate).__name__} could not be fitted, so a plain GP stands in: {failures[0]!r}"
+            warnings.warn(message, FitWarning, stacklevel=2)
         ends = [posterior and posterior.state for posterior in self.posteriors]
         self.state = {
             "ids": table.ids[table.status == "done"].tolist(),
@@ -82,7 +86,7 @@ class Emulator:
                     values[:, k] = in_chunks(partial(function, posterior), U, width).cpu().numpy()
         return values
 
-    def _fit(self, k: int, warm: Any) -> Posterior | None:
+    def _fit(self, k: int, warm: Any, failures: list[Exception]) -> Posterior | None:
         if not self.used[:, k].any():
             return None
         data = replace(self._data(k), warm=warm)
@@ -94,8 +98,7 @@ class Emulator:
         except AskTellError:
             raise
         except Exception as error:
-            message = f"{type(self.surrogate).__name__} could not be fitted, so a plain GP stands in: {error!r}"
-            warnings.warn(message, FitWarning, stacklevel=2)
+            failures.append(error)
             return fit_fallback(data)
         return posterior
 

@@ -1,6 +1,6 @@
 """The weighted blend of the members' posteriors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,10 @@ _IN_CONTENTION = 1.5  # a member without weight stays awake if its error is with
 
 
 class StackPosterior(Posterior):
-    """Means, covariances and held-out predictions are weighted sums over `members`: name → (weight, posterior)."""
+    """The mean is a weighted sum over `members`: name → (weight, posterior), heaviest first.
+
+    The covariance, which costs far more, is that of the two heaviest.
+    """
 
     validation = "leave-one-out"
 
@@ -33,7 +36,8 @@ class StackPosterior(Posterior):
         ranked = [k for k in np.argsort(-weights, kind="stable") if weights[k]]
         self.members = {self._names[k]: (float(weights[k]), fitted[self._names[k]]) for k in ranked}
         self._optimism = float(weights @ optimism)
-        self.noise = sum(weight * member.noise for weight, member in self.members.values())
+        self._leaders = list(self.members.values())[:2]
+        self.noise = float(np.average([m.noise for _, m in self._leaders], weights=[w for w, _ in self._leaders]))
         self.cuts = [cut for _, member in self.members.values() for cut in getattr(member, "cuts", ())]
 
     def contenders(self) -> list[str]:
@@ -51,25 +55,18 @@ class StackPosterior(Posterior):
         treed = [member for _, member in self.members.values() if hasattr(member, "partition")]
         return treed[0].partition() if treed else []
 
-    def _blend(self, value_of: Callable[[Posterior], Tensor]) -> Tensor:
-        (weight, member), *others = self.members.values()
-        total = weight * value_of(member)
-        for weight, member in others:
-            total.add_(value_of(member), alpha=weight)
-        return total
-
     def mean(self, X: Tensor) -> Tensor:
-        return self._blend(lambda member: member.mean(X))
+        return _blend(self.members.values(), lambda member: member.mean(X))
 
     def variance(self, X: Tensor) -> Tensor:
-        return self._blend(lambda member: member.variance(X))
+        return _blend(self._leaders, lambda member: member.variance(X))
 
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        return self._blend(lambda member: member.covariance(A, B))
+        return _blend(self._leaders, lambda member: member.covariance(A, B))
 
     def covariance_with(self, A: Tensor) -> Callable[[Tensor], Tensor]:
-        prepared = {member: member.covariance_with(A) for _, member in self.members.values()}
-        return lambda B: self._blend(lambda member: prepared[member](B))
+        prepared = {member: member.covariance_with(A) for _, member in self._leaders}
+        return lambda B: _blend(self._leaders, lambda member: prepared[member](B))
 
     def error_variance(self, X: Tensor) -> Tensor:
         return self._error_variance(X, self.variance(X))
@@ -92,10 +89,21 @@ class StackPosterior(Posterior):
 
     @property
     def lengthscales(self) -> Tensor:
-        return next(iter(self.members.values()))[1].lengthscales
+        return self._leaders[0][1].lengthscales
 
     def correlation(self, A: Tensor, B: Tensor) -> Tensor:
-        return self._blend(lambda member: member.correlation(A, B))
+        return _blend(self._leaders, lambda member: member.correlation(A, B))
 
     def leave_one_out(self) -> HeldOut:
-        return HeldOut(*self._blend(lambda member: torch.stack(member.leave_one_out())))
+        mean = _blend(self.members.values(), lambda member: member.leave_one_out().mean)
+        return HeldOut(mean, _blend(self._leaders, lambda member: member.leave_one_out().variance))
+
+
+def _blend(members: Collection[tuple[float, Posterior]], value_of: Callable[[Posterior], Tensor]) -> Tensor:
+    """The weighted mean of a value over `members`."""
+    (weight, member), *others = members
+    whole = sum(weight for weight, _ in members)
+    total = weight / whole * value_of(member)
+    for weight, member in others:
+        total.add_(value_of(member), alpha=weight / whole)
+    return total

@@ -1,0 +1,180 @@
+"""The GP against slow, literal versions of its mathematics."""
+
+import json
+from dataclasses import replace
+
+import gpytorch
+import numpy as np
+import pytest
+import torch
+from scipy.stats import qmc
+
+from asktell import Designer, InputError, problems
+from asktell.surrogates import GP, Data
+from asktell.surrogates.gp.kernels import BorrowedKernel, ProductKernel, RadialKernel, SumKernel
+from asktell.surrogates.gp.model import Model
+from asktell.surrogates.gp.posterior import GPPosterior
+from asktell.surrogates.gp.solve import trend_basis
+
+
+def wavy(n=24, d=3, noise=np.nan, seed=0):
+    X = torch.tensor(qmc.LatinHypercube(d, seed=seed).random(n))
+    y = torch.sin(5 * X[:, 0]) + X[:, 1:].prod(1) * 2
+    return Data(X, (y - y.mean()) / y.std(), torch.full_like(y, noise))
+
+
+def borrowed(X):
+    prior = gpytorch.priors.GammaPrior(3.0, 6.0)
+    radial = gpytorch.kernels.RQKernel(ard_num_dims=3, lengthscale_prior=prior)
+    return BorrowedKernel(gpytorch.kernels.ScaleKernel(radial) + gpytorch.kernels.LinearKernel(), X)
+
+
+KERNELS = {
+    "gaussian": lambda X: RadialKernel("gaussian", 3),
+    "warped oblique": lambda X: RadialKernel("matern52", 3, warped=True, axis=torch.ones(3)),
+    "curved": lambda X: RadialKernel("matern32", 3, axis=torch.ones(3), curved=True),
+    "product": lambda X: ProductKernel("gaussian", 3, warped=True),
+    "rough product": lambda X: ProductKernel("matern52", 3),
+    "sum": lambda X: SumKernel(ProductKernel("gaussian", 3), RadialKernel("matern32", 3)),
+    "borrowed": borrowed,
+}
+
+
+def model_of(name, data, degree=1, mean=None):
+    model = Model(KERNELS[name](data.X), degree, mean, data.X)
+    model.load(model.start + np.random.default_rng(1).normal(0, 0.3, len(model.start)))
+    return model
+
+
+@pytest.mark.parametrize("noise", ["inferred", "known", "mixed"])
+@pytest.mark.parametrize("name", KERNELS)
+def test_the_gradient_of_the_loss_matches_finite_differences(name, noise):
+    data = wavy(noise=np.nan if noise == "inferred" else 0.01)
+    if noise == "mixed":
+        data.noise[::2] = torch.nan
+    model = model_of(name, data, mean=gpytorch.means.LinearMean(3) if name == "borrowed" else None, degree=0)
+    vector = model.vector
+    numeric = [
+        (model.loss(vector + step, data)[0] - model.loss(vector - step, data)[0]) / 2e-5
+        for step in 1e-5 * np.eye(len(vector))
+    ]
+    np.testing.assert_allclose(model.loss(vector, data)[1], numeric, rtol=1e-4, atol=1e-4)
+
+
+def test_the_product_gradient_holds_across_strips():
+    data = wavy(n=200)
+    model = model_of("rough product", data)
+    vector, direction = model.vector, np.random.default_rng(0).normal(size=len(model.vector)) * 1e-5
+    change = (model.loss(vector + direction, data)[0] - model.loss(vector - direction, data)[0]) / 2
+    assert model.loss(vector, data)[1] @ direction == pytest.approx(change, rel=1e-4)
+
+
+@pytest.mark.parametrize(("profile", "nu"), [("gaussian", None), ("matern52", 2.5), ("matern32", 1.5)])
+def test_the_kernels_are_gpytorchs(profile, nu):
+    X = wavy().X
+    ours = RadialKernel(profile, 3).double()
+    theirs = (gpytorch.kernels.MaternKernel(nu, ard_num_dims=3) if nu else gpytorch.kernels.RBFKernel(3)).double()
+    ours.lengthscale = theirs.lengthscale = torch.tensor([0.2, 0.7, 3.0], dtype=torch.float64)
+    expected = theirs(X, X[:5]).to_dense()
+    torch.testing.assert_close(ours(X, X[:5]).to_dense(), expected)
+    with torch.no_grad():
+        torch.testing.assert_close(ours.forward(X, X[:5]), expected)
+
+
+@pytest.mark.parametrize("degree", [0, 1, 2])
+@pytest.mark.parametrize("name", KERNELS)
+@torch.no_grad()
+def test_the_posterior_is_universal_kriging(name, degree):
+    data, new = wavy(), wavy(7, seed=1).X
+    posterior = GPPosterior(model := model_of(name, data, degree), data)
+    kernel, F = model.kernel.forward, trend_basis(data.X, degree)
+    K = kernel(data.X, data.X) + model.nugget * torch.eye(len(F))
+    bordered = torch.cat([torch.cat([K, F], 1), torch.cat([F.T, F.new_zeros(F.shape[1], F.shape[1])], 1)])
+    right = torch.cat([kernel(data.X, new), trend_basis(new, degree).T])
+    weights = torch.linalg.solve(bordered, right)
+    covariance = posterior.amplitude * (kernel(new, new) - right.T @ weights)
+    torch.testing.assert_close(posterior.mean(new), data.y @ weights[: len(F)], rtol=1e-6, atol=1e-7)
+    torch.testing.assert_close(posterior.covariance(new, new), covariance, rtol=1e-5, atol=1e-8)
+    torch.testing.assert_close(posterior.variance(new), covariance.diagonal(), rtol=1e-5, atol=1e-8)
+
+
+@torch.no_grad()
+def test_leave_one_out_matches_refits():
+    data = wavy(noise=0.01)
+    posterior = GPPosterior(model := model_of("product", data), data)
+    for i, (mean, variance) in enumerate(zip(*posterior.leave_one_out(), strict=True)):
+        rest = GPPosterior(model, data.subset(np.arange(len(data.y)) != i))
+        assert mean == pytest.approx(rest.mean(data.X[i : i + 1]).item(), abs=1e-8)
+        assert variance == pytest.approx(rest.variance(data.X[i : i + 1]).item() + 0.01, rel=1e-6)
+
+
+@torch.no_grad()
+def test_leave_one_out_holds_across_blocks():
+    data = wavy(n=1100)
+    posterior = GPPosterior(model := model_of("curved", data), data)
+    rest = GPPosterior(model, data.subset(np.arange(1100) != 1070))
+    assert posterior.leave_one_out().mean[1070] == pytest.approx(rest.mean(data.X[1070:1071]).item(), abs=1e-7)
+
+
+def test_a_smooth_response_is_fitted_to_the_limit_of_float64():
+    designer = Designer(problems.branin.bounds, surrogate=GP(kernel="gaussian"), seed=0)
+    X = designer.ask(80)
+    designer.tell(X, problems.branin(X))
+    new = qmc.scale(qmc.Sobol(2, seed=1).random(256), *np.transpose(problems.branin.bounds))
+    assert np.std(designer.predict(new).mean - problems.branin(new)) < 5e-5 * designer.y.std()
+
+
+def test_a_wiggly_response_is_not_taken_for_noise():
+    X = np.concatenate([np.linspace(0.5, 2.5, 11), np.linspace(0.53, 0.57, 13)])[:, None]
+    designer = Designer(problems.gramacy_lee1.bounds, surrogate="gp", seed=0)
+    designer.tell(X, problems.gramacy_lee1(X))
+    np.testing.assert_allclose(designer.predict(X).mean, designer.y, atol=1e-3)
+
+
+def test_noise_is_recovered():
+    data = wavy(n=150)
+    noisy = replace(data, y=data.y + torch.tensor(np.random.default_rng(0).normal(0, 0.2, 150)))
+    assert GP().fit(noisy).noise ** 0.5 == pytest.approx(0.2, rel=0.2)
+
+
+def test_a_quadratic_trend_extrapolates_a_quadratic():
+    designer = Designer([(0, 1), (0, 1)], surrogate=GP(trend="quadratic"), seed=0)
+    X = designer.ask(12)
+    designer.tell(X, 3 * X[:, 0] * X[:, 1] - X[:, 1] ** 2)
+    assert designer.predict([[3.0, -2.0]]).mean[0] == pytest.approx(-22, rel=1e-4)
+
+
+def test_a_users_kernel_is_solved_densely_past_800_runs_and_left_untouched():
+    kernel = gpytorch.kernels.MaternKernel(ard_num_dims=3)
+    kernel.raw_lengthscale.requires_grad_(False)
+    data = wavy(n=850, noise=0.0)
+    posterior = GP(kernel=kernel).fit(data)
+    torch.testing.assert_close(posterior.mean(data.X), data.y, atol=1e-7, rtol=0)
+    assert posterior.variance(data.X).max() < 1e-10
+    assert kernel.raw_lengthscale.dtype == torch.float32
+
+
+def test_a_users_mean_is_fitted():
+    class Decay(gpytorch.means.Mean):
+        def __init__(self):
+            super().__init__()
+            self.size = torch.nn.Parameter(torch.tensor(0.1))
+
+        def forward(self, x):
+            return self.size * torch.exp(-30 * x[:, 0])
+
+    X = torch.linspace(0, 1, 15, dtype=torch.float64)[:, None]
+    y = 2 * torch.exp(-30 * X[:, 0]) + 0.1 * X[:, 0]
+    assert GP(mean=Decay()).fit(Data(X, y, torch.zeros_like(y))).model.mean.size.item() == pytest.approx(2, rel=0.02)
+
+
+@pytest.mark.parametrize("warm", [None, 3, {"vector": [1.0]}, {"vector": "x"}, {"vector": [None] * 5}])
+def test_a_useless_warm_start_is_a_cold_one(warm):
+    state = GP().fit(replace(wavy(), warm=warm)).state
+    assert state == json.loads(json.dumps(GP().fit(wavy()).state))
+
+
+@pytest.mark.parametrize("options", [{"kernel": "cubic"}, {"kernel": []}, {"trend": "cubic"}, {"mean": "linear"}])
+def test_bad_options_are_refused(options):
+    with pytest.raises(InputError, match=next(iter(options))):
+        GP(**options)

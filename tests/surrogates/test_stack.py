@@ -1,0 +1,72 @@
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import qmc
+
+from asktell import Designer, problems
+from asktell.surrogates import GP, Data
+from asktell.surrogates.local_error import LocalError
+from asktell.surrogates.stack.logarithm import Logarithm, LoggedPosterior
+from asktell.surrogates.stack.weights import simplex_least_squares
+
+
+def error(problem, n, **options):
+    designer = Designer(problem.bounds, seed=0, **options)
+    X = designer.ask(n)
+    designer.tell(X, problem(X))
+    new = qmc.scale(qmc.Sobol(problem.dimension, seed=1).random(512), *np.transpose(problem.bounds))
+    mean, std = designer.predict(new)
+    return np.std(mean - problem(new)), np.mean(np.abs(mean - problem(new)) < 1.96 * std)
+
+
+@given(st.integers(0, 10_000))
+def test_no_weights_on_a_grid_beat_the_fitted_ones(seed):
+    rng = np.random.default_rng(seed)
+    residuals = (rng.normal(size=(12, 3)) + rng.normal(size=(12, 1))) * 10 ** rng.uniform(-1, 1, 3) * 1e-7
+    weights = simplex_least_squares(residuals)
+    grid = np.array([(a, b, 40 - a - b) for a, b in itertools.product(range(41), repeat=2) if a + b <= 40]) / 40
+    assert weights.min() >= 0
+    assert weights.sum() == pytest.approx(1)
+    assert np.linalg.norm(residuals @ weights) <= np.linalg.norm(residuals @ grid.T, axis=0).min() * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("problem", [problems.otl, problems.friedman], ids=lambda problem: problem.name)
+def test_the_stack_beats_one_gp_and_its_interval_holds(problem):
+    stacked, coverage = error(problem, 80)
+    assert stacked < 0.5 * error(problem, 80, surrogate="gp")[0]
+    assert coverage > 0.8
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_logged_covariance_matches_transformed_draws(sign):
+    X = torch.tensor(qmc.Sobol(2, seed=0).random(32))
+    values = sign * torch.exp(2 * torch.sin(3 * X[:, 0]) + X[:, 1] ** 2)
+    offset, scale = values.mean().item(), values.std().item()
+    data = Data(X, (values - offset) / scale, torch.zeros_like(values), offset, scale)
+    logarithm = Logarithm.of_size(data)
+    inner = GP().fit(logarithm.apply(data))
+    posterior, new = LoggedPosterior(data, logarithm, inner), 0.95 * X[:4] + 0.01
+    draws = sign * torch.exp(logarithm.centre + logarithm.spread * inner.draws(new, 20_000))
+    torch.testing.assert_close(posterior.mean(X), data.y, atol=1e-5, rtol=0)
+    torch.testing.assert_close(posterior.variance(new), draws.var(0), rtol=0.05, atol=0)
+    torch.testing.assert_close(posterior.covariance(new, new), draws.T.cov(), rtol=0, atol=0.05 * draws.var(0).max())
+
+
+def test_the_local_error_is_high_where_the_response_is_hard():
+    X = torch.linspace(0, 1, 40, dtype=torch.float64)[:, None]
+    y = (X[:, 0] - 0.8).abs() + torch.sin(2 * X[:, 0])
+    easy, hard = LocalError(GP().fit(Data(X, y, torch.zeros_like(y))))(X.new_tensor([[0.3], [0.8]]))
+    assert hard > 20 * easy
+
+
+def test_a_large_study_keeps_few_members_and_stays_accurate():
+    designer = Designer(problems.franke.bounds, seed=0)
+    X = qmc.Sobol(2, seed=0).random(512)
+    designer.tell(X, problems.franke(X))
+    new = designer.ask(4)
+    assert len(designer._advise().emulator().posteriors[0].state["contenders"]) <= 3
+    np.testing.assert_allclose(designer.predict(new).mean, problems.franke(new), atol=2e-3)
