@@ -1,5 +1,7 @@
 """Space-filling designs, for the runs that come before there is a model."""
 
+from __future__ import annotations  # or naming np.random.Generator would import numpy.random
+
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass, fields
 from itertools import chain

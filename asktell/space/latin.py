@@ -1,5 +1,7 @@
 """Latin hypercubes, and the swaps that push their points apart."""
 
+from __future__ import annotations  # or naming np.random.Generator would import numpy.random
+
 import numpy as np
 
 from asktell.space.inputs import Choice

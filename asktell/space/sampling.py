@@ -1,5 +1,7 @@
 """Evenly spread feasible points: by rejection where the region is roomy, by random walks where it is not."""
 
+from __future__ import annotations  # or naming np.random.Generator would import numpy.random
+
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 

@@ -1,5 +1,7 @@
 """The sliced full-factorial-based Latin hypercube of Duan, Ankenman, Sanchez and Sanchez (2017), in the unit cube."""
 
+from __future__ import annotations  # or naming np.random.Generator would import numpy.random
+
 from collections.abc import Iterator
 from itertools import count, product
 

@@ -1,5 +1,7 @@
 """The space of a study: its inputs, its constraints, and the map between the user's units and the unit cube."""
 
+from __future__ import annotations  # or naming np.random.Generator would import numpy.random
+
 import math
 import reprlib
 from collections.abc import Iterable, Mapping, Sized
@@ -150,7 +152,7 @@ class Space:
         return {"inputs": inputs, "named": self.named, "linear": linear, "predicates": self._predicate_names}
 
     @classmethod
-    def from_json(cls, stored: dict[str, Any], predicates: Any = None) -> "Space":
+    def from_json(cls, stored: dict[str, Any], predicates: Any = None) -> Space:
         """Undo `to_json`, without searching for a feasible point again. `predicates` may repeat linear constraints."""
         inputs = {}
         for entry in stored["inputs"]:
@@ -167,7 +169,7 @@ class Space:
         space._define(inputs, stored["named"], linear, functions, missing=() if functions else names)
         return space
 
-    def differences(self, other: "Space") -> list[str]:
+    def differences(self, other: Space) -> list[str]:
         """How `other` differs from this space, a phrase for each difference. Units are only labels and do not count."""
         if self.names != other.names:
             return [f"the inputs are {list(self.names)}, not {list(other.names)}"]

@@ -4,6 +4,8 @@ Every walker is feasible after every move, steps and predicates included. A move
 evenly on that input's own scale, so the walkers tend to the distribution that rejection from the box would give.
 """
 
+from __future__ import annotations  # or naming np.random.Generator would import numpy.random
+
 from collections.abc import Iterator
 
 import numpy as np
