@@ -13,6 +13,8 @@ from asktell.surrogates.ensemble.training import folds
 from asktell.surrogates.gp.solve import lower_solve
 
 _JITTER = 1e-11  # of the prior variance
+_CHI_SQUARED_80 = 1.642
+_WIDEST = 9  # beyond this, held-out errors show one member's overfitting more than the ensemble's error
 
 
 class EnsemblePosterior(Posterior):
@@ -62,18 +64,40 @@ class EnsemblePosterior(Posterior):
 
         return covariance
 
+    def error_variance(self, X: Tensor) -> Tensor:
+        """Wider than `variance` if held-out results call for it: the last layer takes the learned units as certain."""
+        return self.variance(X) * (self._widening if len(self.data.y) > 1 else 1)
+
     def leave_one_out(self) -> HeldOut:
-        """Each result as predicted by the one member that never trained on it, its last layer given all the others."""
-        return self._held_out
+        """Each result as predicted by the one member that never trained on it, its last layer given all the others.
+
+        One member errs more than the ensemble, so these errors are on the safe side.
+        """
+        return HeldOut(self._held_mean, self._held_variance * self._widening)
 
     @cached_property
-    def _held_out(self) -> HeldOut:
+    def _held_mean(self) -> Tensor:
         y, fold = self.data.y, folds(self.data.X)
-        mean, variance = torch.empty_like(y), torch.empty_like(y)
+        mean = torch.empty_like(y)
         for k in fold.unique().tolist():
             K = self._networks.kernel(self._runs, self._runs, range(k, k + 1))
             factor, held = self._factorise(K, self._networks.noise[k].item()), fold == k
-            columns = lower_solve(factor, torch.eye(len(y), dtype=y.dtype, device=y.device)[:, held])
-            variance[held] = 1 / columns.square().sum(0)
-            mean[held] = y[held] - variance[held] * (lower_solve(factor, y[:, None])[:, 0] @ columns)
-        return HeldOut(mean, variance)
+            columns = _inverse_columns(factor, held)
+            mean[held] = y[held] - (lower_solve(factor, y[:, None])[:, 0] @ columns) / columns.square().sum(0)
+        return mean
+
+    @cached_property
+    def _held_variance(self) -> Tensor:
+        blocks = torch.arange(len(self._factor), device=self._factor.device).split(1024)
+        return 1 / torch.cat([_inverse_columns(self._factor, block).square().sum(0) for block in blocks])
+
+    @cached_property
+    def _widening(self) -> float:
+        """The factor on the variance that puts 80% of the held-out results in their 80% intervals."""
+        squares = (self.data.y - self._held_mean).square() / self._held_variance
+        return (squares.quantile(0.8) / _CHI_SQUARED_80).clamp(1, _WIDEST).item()
+
+
+def _inverse_columns(factor: Tensor, columns: Tensor) -> Tensor:
+    rows = torch.arange(len(factor), device=factor.device)
+    return lower_solve(factor, (rows[:, None] == rows[columns]).to(factor))

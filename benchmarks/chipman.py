@@ -1,0 +1,82 @@
+"""Examples 1, 3 and 4 of Chipman, Ranjan and Wang (2012): the best result so far, under expected improvement.
+
+Each method's runs are kept in results/chipman.json, so `--only` can repeat one method and redraw them all.
+"""
+
+import json
+from pathlib import Path
+
+import curves
+import harness
+import numpy as np
+
+from asktell import Designer, problems
+
+# title: (problem, initial runs, further runs)
+EXAMPLES = {
+    "Example 1": (problems.gramacy_lee1, 10, 40),
+    "Example 3": (problems.ronkkonen, 20, 40),
+    "Example 4": (problems.spike, 30, 50),
+}
+METHODS = ("bart", "ensemble", "treed", "gp", "auto", "one-shot")
+SEEDS = 10
+EVERY = 5  # runs between records
+CLOSE = 1e-5  # the plot shows no smaller gap
+RESULTS = Path(__file__).parent / "results" / "chipman.json"
+
+
+def running_best(method: str, example: str, seed: int, most: int) -> list[float]:
+    """The lowest result after the initial design, and after every `EVERY` further runs."""
+    problem, initial, further = EXAMPLES[example]
+    sizes = range(initial, initial + min(further, most) + 1, EVERY)
+    if method == "one-shot":  # a new Latin hypercube of each size
+        return [problem(Designer(problem.bounds, initial=n, seed=seed).ask(n)).min() for n in sizes]
+    designer = Designer(problem.bounds, criterion="ei", surrogate=method, initial=initial, seed=seed)
+    while len(designer.y) < sizes[-1]:
+        X = designer.ask(1 if len(designer.y) else initial)
+        designer.tell(X, problem(X))
+    return [designer.y[:n].min() for n in sizes]
+
+
+def summary(results: dict) -> str:
+    titles = [f"{title}, {initial} + {further} runs" for title, (_, initial, further) in EXAMPLES.items()]
+    rows = [["true minimum", *(f"{problem.minimum:.4f}" for problem, _, _ in EXAMPLES.values())]]
+    for method, by_example in results.items():
+        finals = [np.array(by_example[example])[:, -1] for example in EXAMPLES]
+        name = method if method == "one-shot" else f'`"{method}"`'
+        rows.append([name, *(f"{np.median(final):.4f} ({final.max():.3f})" for final in finals)])
+    return harness.table(["Median best (worst seed)", *titles], rows)
+
+
+def gaps(results: dict, example: str) -> dict[str, curves.Curve]:
+    problem, initial, _ = EXAMPLES[example]
+    lines = {}
+    for method, by_example in results.items():
+        gap = np.maximum(np.median(by_example[example], 0) - problem.minimum, CLOSE)
+        lines["defaults" if method == "auto" else method] = initial + EVERY * np.arange(len(gap)), gap
+    return lines
+
+
+def main() -> None:
+    parser = harness.parser(__doc__)
+    parser.add_argument("--only", choices=METHODS, action="append", help="run this method; may be repeated")
+    options = parser.parse_args()
+    seeds, most = (range(1), EVERY) if options.quick else (range(SEEDS), 50)
+    results = {}
+    for method in options.only or METHODS:
+        cases = [(method, example, seed, most) for example in EXAMPLES for seed in seeds]
+        found = harness.parallel(running_best, cases, options)
+        results[method] = {e: [np.round(found[method, e, s, most], 6).tolist() for s in seeds] for e in EXAMPLES}
+        if not options.quick:
+            kept = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+            results = kept | {method: results[method]}
+            RESULTS.parent.mkdir(exist_ok=True)
+            RESULTS.write_text(json.dumps(results, separators=(",", ":")) + "\n")
+    results = {method: results[method] for method in METHODS if method in results}
+    harness.publish(summary(results), "optimisation.md", "chipman", options)
+    panels = {example: gaps(results, example) for example in EXAMPLES}
+    curves.save(curves.plot_curves(panels, 3, "runs", "median best − minimum"), "chipman", options)
+
+
+if __name__ == "__main__":
+    main()
