@@ -10,7 +10,8 @@ from asktell.cli.definitions import parse_constraint, parse_input, parse_model
 from asktell.cli.options import file_options, number, say, study_argument
 from asktell.designer import Designer
 from asktell.space import Space
-from asktell.study.tables import Source, read_points
+from asktell.study.tables.reading import read_points
+from asktell.study.tables.sources import Source
 
 
 @click.command()

@@ -6,7 +6,8 @@ from typing import Any
 
 import click
 
-from asktell.study.tables import parse_number, to_csv, to_json
+from asktell.study.tables.numbers import parse_number
+from asktell.study.tables.writing import to_csv, to_json
 
 SECONDS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 

@@ -9,7 +9,8 @@ from asktell.designer import Designer
 from asktell.errors import InputError
 from asktell.study.records import as_points
 from asktell.study.settings import unused_name
-from asktell.study.tables import Source, read_points
+from asktell.study.tables.reading import read_points
+from asktell.study.tables.sources import Source
 
 
 @click.command()

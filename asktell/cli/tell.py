@@ -9,7 +9,6 @@ import click
 from asktell.cli.options import file_options, number, runs_text, say, study_argument
 from asktell.study import Study
 from asktell.study.results import parse_noise, parse_results
-from asktell.study.tables import Source, read_results
 from asktell.study.telling import Told
 
 
@@ -58,6 +57,9 @@ def tell(
     study = Study.open(folder)
     settings = study.settings
     if files:
+        from asktell.study.tables.reading import read_results
+        from asktell.study.tables.sources import Source
+
         sources = (Source(file, columns, decimal) for file in files)
         told = [row for source in sources for row in read_results(source, settings, ignore_ids=ignore_ids or replicate)]
     else:

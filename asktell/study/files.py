@@ -32,7 +32,7 @@ def publish(path: Path, content: bytes) -> bool:
 def read(path: str | Path, size: int = -1) -> bytes:
     """The content of a published file, or its first `size` bytes."""
     try:
-        with open(path, "rb") as file:
+        with open(path, "rb", buffering=0) as file:
             return file.read(size)
     except (IsADirectoryError, PermissionError):  # the second is how Windows says the first
         if not os.path.isdir(path):

@@ -30,21 +30,21 @@ def decode_event(content: bytes, settings: Settings) -> Event:
     k = len(settings.noise)
     event = []
     for stored in json.loads(content)["runs"]:
-        asked = stored.get("asked")
+        x, asked = tuple(stored["x"]), stored.get("asked")
         run = Record(
             stored["id"],
             stored["status"],
             float(stored["time"]),
-            tuple(stored["x"]),
+            x,
             _values(stored, "y", k),
             _values(stored, "noise", k),
-            asked and tuple(asked),
+            x if asked is True else asked and tuple(asked),
             stored.get("message"),
             stored.get("owner"),
         )
         if type(run.id) is not int or run.id < 1 or run.status not in STATUSES:
             raise ValueError(f"a run has the id {run.id!r} and the status {run.status!r}")
-        if not all(_fits(point, settings.space) for point in {run.x, run.asked or run.x}):
+        if not (_fits(x, settings.space) and (run.asked in (None, x) or _fits(run.asked or (), settings.space))):
             raise ValueError(f"the inputs of run {run.id} are not this study's")
         if run.status == "done" and run.y.count(None) == k:
             raise ValueError(f"run {run.id} is done but has no result")
@@ -53,7 +53,11 @@ def decode_event(content: bytes, settings: Settings) -> Event:
 
 
 def _fits(point: Point, space: Space) -> bool:
-    return len(point) == space.dimension and all(
+    if len(point) != space.dimension:
+        return False
+    if space.width == space.dimension and not space.region.text:  # the usual case, and thousands of files to read
+        return all(map(math.isfinite, point))
+    return all(
         value in kind.values if isinstance(kind, Choice) else math.isfinite(value)
         for value, kind in zip(point, space.inputs.values(), strict=True)
     )
@@ -61,7 +65,7 @@ def _fits(point: Point, space: Space) -> bool:
 
 def _run_to_json(run: Record) -> dict[str, Any]:
     blank = (None,) * len(run.y)
-    fields = run._asdict().items()
+    fields = (run._asdict() | {"asked": run.asked == run.x or run.asked}).items()
     return {name: value for name, value in fields if value is not None and value != blank}
 
 

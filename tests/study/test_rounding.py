@@ -26,7 +26,7 @@ ROUNDINGS = {
     "float32": lambda X: X.astype("float32"),
     "printed float32": np.vectorize(lambda value: float(str(np.float32(value)))),
     "4 digits, then float32": lambda X: through("%.4g")(X).astype("float32"),
-    "last bit": lambda X: np.where(X == X.round(), X, np.nextafter(X, np.inf)),
+    "last bit": lambda X: np.where(X.round() == X, X, np.nextafter(X, np.inf)),
 }
 
 

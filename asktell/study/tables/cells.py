@@ -11,7 +11,7 @@ from asktell.errors import InputError
 from asktell.space import Choice, Space
 from asktell.study.records import Point, as_points
 from asktell.study.tables.names import Names, key, unescape
-from asktell.study.tables.numbers import decimal_mark, parse_number
+from asktell.study.tables.numbers import decimal_marks, parse_number
 from asktell.study.tables.sheet import Row, Sheet
 
 
@@ -38,7 +38,7 @@ class Cells:
 
     def text(self, row: Row, name: str) -> str:
         cell = row.cells[self.columns[name]] if name in self.columns else None
-        return "" if cell is None else str(cell)
+        return "" if cell is None else self._unescaped(str(cell))
 
     def number(self, row: Row, name: str) -> float:
         """NaN for an empty cell, a failure, or a column that is not there."""
@@ -52,7 +52,7 @@ class Cells:
             return number
         if not isinstance(cell, str) or parse_number(cell) is None:
             raise self.error(row, self.columns[name], f"{cell!r:.100} is not a number.")
-        if (number := parse_number(cell, self._decimal)) is None:
+        if (number := parse_number(cell, self._decimal(cell))) is None:
             problem = f"{cell!r} could have a decimal mark or a thousands separator."
             raise self.error(row, self.columns[name], f"{problem} Say which with --decimal . or --decimal ,")
         return number
@@ -78,14 +78,14 @@ class Cells:
 
     def _choice(self, cell: Any, choice: Choice) -> Any:
         """The value that a cell spells; failing that the cell itself, for the choice to accept or refuse."""
-        if cell in choice.values or not isinstance(cell, str):
-            return cell if isinstance(cell, str | int | float) else str(cell)
-        if (text := unescape(cell)) in choice.values:
+        if not isinstance(cell, str):
+            return cell if isinstance(cell, int | float) else str(cell)
+        if (text := self._unescaped(cell)) in choice.values:
             return text
         alike = [value for value in choice.values if isinstance(value, str | bool) and key(str(value)) == key(text)]
         if len(alike) == 1:
             return alike[0]
-        number = parse_number(text, self._decimal)
+        number = parse_number(text, self._decimal(text))
         return number if number in choice.values else text.strip()
 
     def _locate(self, rows: list[Row], name: str, kind: Any, values: np.ndarray) -> None:
@@ -95,8 +95,13 @@ class Cells:
             except InputError as error:
                 raise self.error(row, self.columns[name], f"this input {error}.") from None
 
+    def _unescaped(self, text: str) -> str:
+        return text if self.sheet.verbatim else unescape(text)
+
+    def _decimal(self, cell: str) -> str | None:
+        return self._stated_decimal or self._decimal_marks.get("," if "," in cell else ".")
+
     @cached_property
-    def _decimal(self) -> str | None:
+    def _decimal_marks(self) -> dict[str, str]:
         cells = (row.cells[column] for row in self.sheet.rows for column in self.columns.values())
-        texts = (cell for cell in cells if isinstance(cell, str))
-        return self._stated_decimal or decimal_mark(texts, self.sheet.delimiter)
+        return decimal_marks((cell for cell in cells if isinstance(cell, str)), self.sheet.delimiter)

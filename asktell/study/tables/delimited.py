@@ -55,16 +55,17 @@ def _header(lines: list[str], name: str, names: Names) -> tuple[int, str]:
     plain = [i for i in range(index + 1) if scores[i] == scores[index] and not _COMMENT.match(lines[i])]
     if plain and len(_labels(lines[plain[-1]], delimiters[plain[-1]])) <= len(_labels(lines[index], delimiters[index])):
         index = plain[-1]
+    index = lines.index(lines[index])  # of joined files, the first
     return index, delimiters[index]
 
 
 def _first_data(lines: list[str], width: int, name: str) -> tuple[int, str]:
     for index, line in enumerate(lines[:HEADER_WITHIN]):
+        for delimiter in DELIMITERS:
+            cells = _split(line, delimiter)
+            if len(cells) == width and any(map(is_number, cells)) and not _COMMENT.match(line):
+                return index, delimiter
         if _has_numbers(line):
-            for delimiter in DELIMITERS:
-                cells = _split(line, delimiter)
-                if len(cells) == width and any(map(is_number, cells)):
-                    return index, delimiter
             raise InputError(f"{name}, line {index + 1}: this line does not have the {width} cell(s) of --columns.")
     raise InputError(f"{name} has no rows of numbers.")
 

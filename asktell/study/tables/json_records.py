@@ -24,7 +24,7 @@ def read_json(text: str, name: str, names: Names) -> Sheet:
         raise InputError(f"{name}: {error}") from None
     labels = list({label: None for record in flat for label in record}) or list(names.units)
     rows = [Row(f"record {number}", [record.get(label) for label in labels]) for number, record in enumerate(flat, 1)]
-    return Sheet(name, Row("record 1", labels), rows)
+    return Sheet(name, Row("record 1", labels), rows, verbatim=True)
 
 
 def _documents(text: str) -> list[Any]:

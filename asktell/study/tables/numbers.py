@@ -42,23 +42,20 @@ def is_number(cell: object) -> bool:
     return isinstance(number, int | float) and number == number
 
 
-def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str | None:
-    """What 1,234 or 1.234 mean among these cells: "." or "," for the decimal mark, or None if they do not show it."""
-    texts = [_clean(cell) for cell in cells]
-    doubtful = {match[1] for text in texts if (match := _EITHER.fullmatch(text))}
-    if not doubtful:
-        return None
-    decimals, groups = set(), set()
-    for text in texts:
+def decimal_marks(cells: Iterable[str], delimiter: str | None) -> dict[str, str]:
+    """The decimal mark to read 1,234 with (under ",") and 1.234 with (under "."), as far as these cells show it."""
+    decimals: set[str] = set()
+    groups: set[str] = set()
+    for text in map(_clean, cells):
         if not _EITHER.fullmatch(text) and (match := _PLAIN.fullmatch(text) or _GROUPED.fullmatch(text)):
             decimals.add(match["mark"])
-            groups.add(match.groupdict().get("group"))
+            groups.add(match.groupdict().get("group", ""))
     shown = (decimals & set(_OTHER)) | {_OTHER[group] for group in groups if group in _OTHER}
-    if not shown:
-        shown = {","} if delimiter == ";" else {"."}
-    mark = shown.pop()
-    # A mark of the other kind groups thousands only if the file does so elsewhere: it may be pasted from two sources.
-    return mark if not shown and doubtful <= {mark} | groups else None
+    if len(shown) > 1:
+        return {}
+    mark = shown.pop() if shown else "," if delimiter == ";" else "."
+    # The other mark groups thousands only if it plainly does so elsewhere: the file may be pasted from two sources.
+    return dict.fromkeys({mark} | (groups & set(_OTHER)), mark)
 
 
 def _clean(text: str) -> str:

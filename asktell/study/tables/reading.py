@@ -10,7 +10,7 @@ from asktell.space import Choice, Space
 from asktell.study.records import Point, Values, as_array
 from asktell.study.settings import Settings
 from asktell.study.tables.cells import Cells
-from asktell.study.tables.names import Columns, Names, key, unescape
+from asktell.study.tables.names import Columns, Names, key
 from asktell.study.tables.numbers import parse_number
 from asktell.study.tables.sheet import Row
 from asktell.study.tables.sources import Source, read_sheet
@@ -108,7 +108,7 @@ def _told(cells: Cells, row: Row, id: int | None, x: Point | None, outputs: tupl
     # Someone who fills the results into an export need not change "pending" too.
     waiting = status in ("pending", "cancelled") and not any(cells.text(row, name).strip() for name in outputs)
     kept = status if waiting or status == "retracted" else None
-    message = unescape(cells.text(row, names.message)) or None
+    message = cells.text(row, names.message) or None
     return Told(id, x, y, noise, message, kept, cells.sheet.where(row))
 
 

@@ -20,6 +20,7 @@ class Sheet(NamedTuple):
     header: Row
     rows: list[Row]
     delimiter: str | None = None
+    verbatim: bool = False  # whether its text never has a ' in front to keep a spreadsheet from running it
 
     def where(self, row: Row, column: int | None = None) -> str:
         """The start of a message about a row or a cell."""
