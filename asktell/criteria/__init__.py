@@ -5,6 +5,7 @@ from collections.abc import Callable
 from asktell.criteria.alc import ALC
 from asktell.criteria.alm import ALM
 from asktell.criteria.auto import Auto
+from asktell.criteria.bas import BAS
 from asktell.criteria.base import Context, Criterion, Scorer
 from asktell.criteria.christen_sanso import ChristenSanso
 from asktell.criteria.conditioned import Conditioned
@@ -19,6 +20,7 @@ from asktell.criteria.slope_difference import SlopeDifference
 __all__ = [
     "ALC",
     "ALM",
+    "BAS",
     "EI",
     "EIGF",
     "ESLOO",
@@ -40,6 +42,7 @@ _BY_NAME: dict[str, Callable[..., Criterion]] = {
     "imse": ALC,
     "alm": ALM,
     "mse": ALM,
+    "bas": BAS,
     "christen-sanso": ChristenSanso,
     "contour": Contour,
     "ei": EI,

@@ -21,6 +21,8 @@ _DRAWS = 200
 class EI:
     """The logarithm of the expected improvement (Jones, Schonlau and Welch 1998; Chipman, Ranjan and Wang 2012).
 
+    Under noise it is augmented as by Huang, Allen, Notz and Zeng (2006), so that it does not keep repeating one run.
+
     Args:
         maximize: Seek the highest result, not the lowest.
         output: The name of the output to optimise, if there are several.
@@ -39,7 +41,7 @@ class EI:
 
 
 def log_improvement(gain: Tensor, std: Tensor) -> Tensor:
-    """log E max(G, 0) for normal G with mean `gain`. It and its gradient stay finite where the expectation underflows."""
+    """log E max(G, 0) for normal G with mean `gain`. Finite, as is its gradient, even where that underflows."""
     z = gain / std
     near, tail, far = z.clamp_min(-1), z.clamp(-100, -1), z.clamp_max(-100)
     root = math.sqrt(2 * math.pi)
@@ -75,7 +77,11 @@ class _ClosedForm(_Improvement):
         self._best = (sign * posterior.mean(posterior.data.X)).max()  # not the best result, which may be lucky noise
 
     def score(self, X: Tensor) -> Tensor:
-        return log_improvement(self._gain(X) - self._best, self._conditioned.variance(X).sqrt())
+        variance, noise = self._conditioned.variance(X), self._posterior.noise
+        total = variance + noise
+        # 1 − √(noise / total), without cancellation: one more run where the noise dominates teaches little.
+        worth = variance / (total + total.sqrt() * math.sqrt(noise))
+        return log_improvement(self._gain(X) - self._best, variance.sqrt()) + worth.log()
 
     def commit(self, X: Tensor) -> None:
         self._conditioned.commit(X)

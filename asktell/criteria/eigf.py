@@ -21,7 +21,7 @@ class EIGF:
     A committed point counts as a run that gave its predicted mean, so that both terms fall around it.
 
     Args:
-        repulsion: Multiply by the repulsion of Mohammadi et al. (2022), which explores more. Scores are then logarithms.
+        repulsion: Multiply by the repulsion of Mohammadi et al. (2022), to explore more. Scores are then logarithms.
     """
 
     name: ClassVar[str] = "eigf"

@@ -85,8 +85,12 @@ def slope_variance(posterior: Posterior, X: Tensor, ordered: np.ndarray, seed: i
         directions = np.eye(len(ordered))[ordered, None].repeat(len(X), 1)
     else:
         directions = np.random.default_rng(seed).choice([-1, 1], (_PROBES, *X.shape)) * ordered / _PROBES**0.5
-    parts = zip(X.split(_ROWS), X.new_tensor(directions).split(_ROWS, 1), strict=True)
-    return torch.cat([_mixed_derivatives(posterior, *part) for part in parts]).clamp_min(0)
+    parts = list(zip(X.split(_ROWS), X.new_tensor(directions).split(_ROWS, 1), strict=True))
+    try:
+        totals = [_mixed_derivatives(posterior, *part) for part in parts]
+    except RuntimeError:  # torch.cdist, which GPyTorch's Matérn kernels use, can be differentiated only once
+        totals = [_differenced_derivatives(posterior, *part) for part in parts]
+    return torch.cat(totals).clamp_min(0)
 
 
 @torch.enable_grad()
@@ -99,6 +103,19 @@ def _mixed_derivatives(posterior: Posterior, X: Tensor, directions: Tensor) -> T
     total = X.new_zeros(len(X))
     for v in directions:
         total += (torch.autograd.grad((by_a * v).sum(), B, retain_graph=True)[0] * v).sum(1)
+    return total
+
+
+def _differenced_derivatives(posterior: Posterior, X: Tensor, directions: Tensor) -> Tensor:
+    """The same, by autograd in a and a central difference in b."""
+
+    def by_a(B: Tensor) -> Tensor:
+        return gradient_of(lambda A: posterior.covariance(A, B).diagonal(), X)
+
+    total = X.new_zeros(len(X))
+    for v in directions:
+        step = 1e-5 / (v / posterior.lengthscales.clamp_max(100)).norm(dim=1, keepdim=True)
+        total += ((by_a(X + step * v) - by_a(X - step * v)) * v / (2 * step)).sum(1)
     return total
 
 
