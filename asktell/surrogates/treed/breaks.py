@@ -128,7 +128,7 @@ def _settled(data: Data, cuts: list[Cut], warm: dict[str, Any]) -> _Fit | None:
 def _relocated(data: Data, model: Model, cuts: list[Cut]) -> list[Cut]:
     """Each cut in turn, moved uphill from gap to gap with the hyperparameters held."""
     cuts, settled = list(cuts), 0
-    for k in list(range(len(cuts))) * 4:  # one misplaced cut blurs the evidence on the others, so go round again
+    for k in list(range(len(cuts))) * 4:  # a move changes the evidence on the other cuts
         cut = _best_gap(data, model, cuts, k)
         cuts[k], settled = cut, settled + 1 if cut == cuts[k] else 1
         if settled == len(cuts):
@@ -140,6 +140,12 @@ def _best_gap(data: Data, model: Model, cuts: list[Cut], k: int) -> Cut:
     values = data.X[:, cuts[k].axis].unique().cpu().numpy()
     first, last = FEWEST_ASIDE - 1, len(values) - FEWEST_ASIDE - 1
 
+    # A new run in the gap of another cut is on an unknown side of it, and would drown the evidence on this one.
+    placed = torch.ones_like(data.y, dtype=torch.bool)
+    for cut in [*cuts[:k], *cuts[k + 1 :]]:
+        placed &= cut.above(data.X).frac() == 0
+    data = data.subset(placed)
+
     def gap(index: int) -> Cut:
         return Cut(cuts[k].axis, float(values[index]), float(values[index + 1]))
 
@@ -148,7 +154,7 @@ def _best_gap(data: Data, model: Model, cuts: list[Cut], k: int) -> Cut:
         return _evidence(data, model, [*cuts[:k], gap(index), *cuts[k + 1 :]]) + math.log(gap(index).width)
 
     low, high = np.searchsorted(values, [cuts[k].low, cuts[k].high])
-    near = np.linspace(low, max(low, high - 1), 17).round()  # new runs may have divided the old gap
+    near = np.linspace(low, max(low, high - 1), 33).round()  # new runs may have divided the old gap
     best = None
     while (found := max(map(int, np.unique(near.clip(first, last))), key=merit)) != best:
         best, near = found, found + np.array([-4, -2, -1, 0, 1, 2, 4])

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -11,7 +12,16 @@ from asktell.surrogates.base import Data
 from asktell.surrogates.gp.model import Model
 from asktell.surrogates.treed.chain import Chain, climbed
 from asktell.surrogates.treed.fork import Branch, Fork
-from asktell.surrogates.treed.leaves import KINDS, LeafPosterior, Setting, ladder, model_of, read_setting, tuned
+from asktell.surrogates.treed.leaves import (
+    KINDS,
+    LeafPosterior,
+    Setting,
+    ladder,
+    model_of,
+    plane_will_do,
+    read_setting,
+    tuned,
+)
 from asktell.surrogates.treed.posterior import TreedPosterior
 from asktell.surrogates.treed.scores import Scores
 from asktell.surrogates.treed.tree import Runs, Tree, read_tree, write_tree
@@ -24,6 +34,7 @@ _GROWTH = 1.5  # warm starts get stuck, so start from cold whenever the data hav
 
 
 def fit_trees(data: Data, linear: bool) -> TreedPosterior:
+    """Sample trees, starting from the one in `data.warm` if there is one, and condition their leaves."""
     n, rng = len(data.y), np.random.default_rng(data.seed)
     tree, earlier, restarted = _read_state(data.warm, data.X.shape[1])
     cold = not restarted <= n < _GROWTH * restarted
@@ -43,23 +54,8 @@ def fit_trees(data: Data, linear: bool) -> TreedPosterior:
     tree, draws = search.sample(tree, rng, effort)
     weights = search.summarise(tree, draws, 8 if n <= 500 else 3)
     search.tune(tree)
-
-    leaves: dict[tuple[int, Setting], LeafPosterior] = {}
-    models: dict[Setting, Model] = {}
-
-    def grown(tree: Tree, runs: int, searched: int) -> Branch:
-        if tree is not None:
-            sides = zip(tree[2:], everything.divide(runs, tree), search.runs.divide(searched, tree), strict=True)
-            return Fork(everything.gap(runs, tree), *(grown(*side) for side in sides))
-        setting = search.setting(searched)
-        if setting not in models:
-            models[setting] = model_of(setting.kind, data.X)
-            models[setting].load(np.array(setting.vector))
-        if (runs, setting) not in leaves:
-            leaves[runs, setting] = LeafPosterior(models[setting], data.subset(everything.rows(runs)))
-        return leaves[runs, setting]
-
-    posterior = TreedPosterior(data, [(w, grown(t, everything.all, search.runs.all)) for t, w in weights.items()])
+    branches = _conditioned(weights, data, everything, search)
+    posterior = TreedPosterior(data, list(zip(weights.values(), branches, strict=True)))
     kept = [[setting.kind, list(setting.vector)] for setting in search.tuned_for(tree)]
     posterior.state = {"tree": write_tree(tree), "tuned": kept, "restarted": n if cold else restarted}
     return posterior
@@ -100,15 +96,17 @@ class _Search:
 
     def setting(self, runs: int) -> Setting:
         """What to predict with in the leaf of `runs`."""
-        likeliest = self._ranked(runs)[-1]
-        return self._tuned[runs][0] if runs in self._tuned and likeliest.kind != "linear" else likeliest
+        ranked = self._ranked(runs)
+        if ranked[-1].kind == "linear" and plane_will_do(self._data.subset(self.runs.rows(runs))):
+            return ranked[-1]
+        return self._tuned[runs][0] if runs in self._tuned else [s for s in ranked if s.kind != "linear"][-1]
 
     def sample(self, start: Tree, rng: np.random.Generator, effort: float) -> tuple[Tree, list[Tree]]:
         """The most probable tree that a chain from `start` meets, and its draws after burning in."""
         chain = Chain(self.scores, climbed(self.scores, self.runs.trimmed(start)), rng)
         n, width = self._data.X.shape
         work = effort * _WORK * max(1, n / 60) ** 2 * max(1, width / 4) ** 0.5
-        draws = chain.run(int(effort * _STEPS), work) if self._data.y.any() else [None]
+        draws: list[Tree] = chain.run(int(effort * _STEPS), work) if self._data.y.any() else [None]
         distinct = {self.runs.leaves(tree): tree for tree in dict.fromkeys(draws)}
         return climbed(self.scores, max(distinct.values(), key=self.scores.log_probability)), draws[len(draws) // 3 :]
 
@@ -121,6 +119,26 @@ class _Search:
         odds = self.scores.log_probability(None) - self.scores.log_probability(best)
         weights.setdefault(None, min(0, weights[best] + odds))
         return weights
+
+
+def _conditioned(trees: Iterable[Tree], data: Data, everything: Runs, search: _Search) -> list[Branch]:
+    """Each tree with its leaves conditioned on all the runs. Trees share the leaves that they have in common."""
+    leaves: dict[tuple[int, Setting], LeafPosterior] = {}
+    models: dict[Setting, Model] = {}
+
+    def grown(tree: Tree, runs: int, searched: int) -> Branch:
+        if tree is not None:
+            sides = zip(tree[2:], everything.divide(runs, tree), search.runs.divide(searched, tree), strict=True)
+            return Fork(everything.gap(runs, tree), *(grown(*side) for side in sides))
+        setting = search.setting(searched)
+        if setting not in models:
+            models[setting] = model_of(setting.kind, data.X)
+            models[setting].load(np.array(setting.vector))
+        if (runs, setting) not in leaves:
+            leaves[runs, setting] = LeafPosterior(models[setting], data.subset(everything.rows(runs)))
+        return leaves[runs, setting]
+
+    return [grown(tree, everything.all, search.runs.all) for tree in trees]
 
 
 def _telling_rows(runs: Runs, tree: Tree, seed: int) -> np.ndarray:

@@ -103,6 +103,13 @@ def tuned(data: Data, models: dict[str, Model], starts: dict[str, Setting]) -> l
     return [setting for _, setting in sorted(found)]
 
 
+def plane_will_do(data: Data) -> bool:
+    """Whether a plane passes through all the results that are known to be exact."""
+    exact = data.subset(data.noise == 0)
+    F, y = np.column_stack([np.ones(len(exact.y)), exact.X.cpu().numpy()]), exact.y.cpu().numpy()
+    return not len(y) or bool(np.abs(F @ np.linalg.lstsq(F, y, rcond=None)[0] - y).max() < 1e-8)
+
+
 def read_setting(entry: Any, width: int) -> Setting:
     """A fitted setting from stored state; raises `ValueError` or `TypeError` if it is not one."""
     kind, vector = entry[0], np.array(entry[1], dtype=float)

@@ -73,9 +73,10 @@ class TreedPosterior(Posterior):
         return covariance
 
     @cached_property
-    def lengthscales(self) -> Tensor:  # type: ignore[override]
+    def lengthscales(self) -> Tensor:
         """The geometric mean over the runs of their leaves' length scales."""
-        return (sum(box.runs * leaf.lengthscales.log() for box, leaf in self._boxes) / len(self.data.y)).exp()
+        logs = torch.stack([box.runs * leaf.lengthscales.log() for box, leaf in self._boxes])
+        return (logs.sum(0) / len(self.data.y)).exp()
 
     def leave_one_out(self) -> HeldOut:
         if len(self.data.y) < 2:

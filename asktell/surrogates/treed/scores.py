@@ -35,7 +35,7 @@ class Scan(NamedTuple):
         return float(np.interp(rng.random(), np.concatenate([[0], self.chances.cumsum()]), self.edges))
 
     def log_density(self, place: float) -> float:
-        gap = int(self.edges.searchsorted(place, "right")) - 1
+        gap = int(self.edges[1:-1].searchsorted(place, "right"))
         return math.log(self.chances[gap] / (self.edges[gap + 1] - self.edges[gap]))
 
 

@@ -1,7 +1,6 @@
 """A quick look for jumps and kinks: every cut of every axis is tried as extra regressors under a few fixed kernels."""
 
 import math
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +14,14 @@ _TILTED_UP_TO = 10  # inputs along which a jump may vary
 _TERM_COST = 2.5  # log evidence that a regressor must earn
 _SUSPICION = 3.0  # log evidence that makes a cut worth a proper fit
 _PATIENCE = 5.0  # and how far short of that a cut may fall on the way to another
-_OUTCLASSED = 20.0
-_AXES_PURSUED = 5
-_evidence_of = attrgetter("evidence")
+_OUTCLASSED = 20.0  # held-out error of the rough models over the fitted one's
+_AXES_PURSUED = 5  # after the first cut
 _SPARE = 6  # runs beyond the regressors, without which a perfect fit means nothing
 
 
 class Finding(NamedTuple):
+    """The best cut of an axis, if it has any, and the (n, k) regressors that describe it."""
+
     evidence: float
     cut: Cut | None
     terms: np.ndarray
@@ -31,7 +31,8 @@ class Finding(NamedTuple):
 def suspects(X: np.ndarray, y: np.ndarray, scales: np.ndarray, error: float, known: list[Cut], most: int) -> list[Cut]:
     """Up to `most` cuts beyond the `known` ones, given the length scales and mean absolute held-out error so far."""
     long = np.maximum(scales, 0.5 * math.sqrt(X.shape[1]))
-    roots = [_inverse_root(X, *guess, known) for guess in ((scales, 1e-7), (2 * long, 1e-8), (long, 3e-3))]
+    guesses = (scales, 1e-7), (2 * long, 1e-8), (long, 3e-3)
+    roots = [_inverse_root(X, lengths, nugget, known) for lengths, nugget in guesses]
     terms = np.hstack([np.ones((len(y), 1)), *(_terms(X, cut)[:, :2] for cut in known)])
     models = [_Whitened(root, terms, y) for root in roots]
     rough = min(model.error for model in models)
@@ -43,7 +44,7 @@ def suspects(X: np.ndarray, y: np.ndarray, scales: np.ndarray, error: float, kno
     cuts: list[Cut] = []
     kept, spent, axes = 0, 0.0, list(range(X.shape[1]))
     while len(cuts) < min(most, kept + 2):  # one cut of two may show little until the other is there
-        by_axis = {axis: max((model.best_cut(X, axis) for model in models), key=_evidence_of) for axis in axes}
+        by_axis = {axis: max((model.best_cut(X, axis) for model in models), key=lambda f: f.evidence) for axis in axes}
         axes = sorted(axes, key=lambda axis: -by_axis[axis].evidence)[:_AXES_PURSUED]
         found = by_axis[axes[0]]
         if found.cut is None or found.evidence - spent < record - _PATIENCE:

@@ -1,0 +1,271 @@
+"""The treed GP, and the default's search for breaks."""
+
+import json
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import qmc
+
+from asktell import Choice, Designer, InputError
+from asktell.surrogates import GP, Data, Treed
+from asktell.surrogates.compute import computing, gradient_of
+from asktell.surrogates.gp.kernels import ProductKernel, RadialKernel
+from asktell.surrogates.gp.model import Model
+from asktell.surrogates.treed.breaks import fit_if_broken
+from asktell.surrogates.treed.cuts import Cut, probes
+from asktell.surrogates.treed.fork import Fork
+from asktell.surrogates.treed.leaves import LeafPosterior, model_of
+from asktell.surrogates.treed.posterior import TreedPosterior
+from asktell.surrogates.treed.sided import SidedKernel, with_sides
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    with computing(0):
+        yield
+
+
+def cliff(X):
+    return torch.sin(3 * X[:, 0]) * torch.cos(2 * X[:, -1]) + 1.5 * (X[:, 0] > 0.6)
+
+
+def points(n, width=2, seed=0):
+    return torch.tensor(qmc.LatinHypercube(width, rng=seed).random(n))
+
+
+def data_of(X, y, noise=np.nan, warm=None):
+    return Data(X, y, torch.full_like(y, noise), seed=1, warm=warm)
+
+
+def across_breaks(data):
+    return fit_if_broken(data, GP().fit(replace(data, warm=None)))
+
+
+FITS = {"treed": Treed().fit, "breaks": across_breaks}
+both = pytest.mark.parametrize("name", FITS)
+
+
+@cache
+def on_cliff(name):
+    return FITS[name](data_of(points(30), cliff(points(30))))
+
+
+def gap_of(X, place, axis=0):
+    x = X[:, axis]
+    return Cut(axis, x[x <= place].max().item(), x[x > place].min().item())
+
+
+@both
+def test_finds_the_cliff_and_is_accurate_on_both_sides(name):
+    posterior, gap = on_cliff(name), gap_of(points(30), 0.6)
+    assert posterior.cuts == [gap]
+    below, above = posterior.partition()
+    assert (below.low.tolist(), below.high.tolist(), below.runs) == ([0, 0], [gap.middle, 1], 18)
+    assert (above.low.tolist(), above.high.tolist(), above.runs) == ([gap.middle, 0], [1, 1], 12)
+    X = points(200, seed=5)
+    X = X[(X[:, 0] - 0.6).abs() > 0.05]
+    assert (posterior.mean(X) - cliff(X)).square().mean().sqrt() < 0.02
+
+
+@both
+def test_variance_is_high_in_the_gap(name):
+    posterior, gap = on_cliff(name), gap_of(points(30), 0.6)
+    X = torch.tensor([[gap.middle, 0.5], [gap.low - 0.01, 0.5], [gap.high + 0.01, 0.5]], dtype=torch.float64)
+    inside, *outside = posterior.variance(X).tolist()
+    assert inside == pytest.approx(1.5**2 / 4, rel=0.05)
+    assert max(outside) < 1e-3
+    X = torch.cat([X, points(20, seed=2), probes([Cut(0, gap.middle, gap.middle + 1e-3)], points(40))[0]])
+    covariance = posterior.covariance(X, X.clone())
+    assert torch.allclose(covariance.diagonal(), posterior.variance(X), atol=1e-9)
+    assert torch.linalg.eigvalsh(covariance).min() > -1e-9
+
+
+@both
+def test_gradient_is_that_of_the_leaf_even_at_the_ends_of_the_gap(name):
+    posterior = on_cliff(name)
+    X = posterior.data.X
+    assert torch.allclose(gradient_of(posterior.mean, X), gradient_of(cliff, X), atol=0.15)
+
+
+@both
+def test_the_runs_that_end_the_gap_are_not_known_to_be_on_their_side(name):
+    posterior = on_cliff(name)
+    data, held = posterior.data, posterior.leave_one_out()
+    assert "without the run" in posterior.validation
+    for end in posterior.cuts[0][1:]:
+        row = data.X[:, 0] == end
+        refit = FITS[name](data.subset(~row))
+        assert held.mean[row] == pytest.approx(refit.mean(data.X[row]), abs=0.03)
+        assert held.variance[row] == pytest.approx(refit.variance(data.X[row]), rel=0.1)
+        assert (held.mean[row] - data.y[row]).abs() > 0.1
+
+
+@both
+def test_a_warm_fit_puts_new_runs_in_the_gap_on_their_sides(name):
+    earlier = on_cliff(name)
+    new = points(7, seed=3)
+    new[:, 0] = torch.linspace(*earlier.cuts[0][1:], 9)[1:-1]
+    X = torch.cat([earlier.data.X, new])
+    data = data_of(X, cliff(X), warm=json.loads(json.dumps(earlier.state, allow_nan=False)))
+    first, second = FITS[name](data), FITS[name](data)
+    assert first.cuts == [gap_of(X, 0.6)]
+    assert first.state == second.state
+
+
+@both
+@pytest.mark.parametrize("warm", [7, {"tree": [9, 0.5, None, None], "tuned": [[]], "cuts": [[0, 1]], "fits": {}}])
+def test_a_foreign_warm_start_is_ignored(name, warm):
+    assert FITS[name](replace(on_cliff(name).data, warm=warm)).state == on_cliff(name).state
+
+
+@both
+@pytest.mark.parametrize("noise", [np.nan, 0.05**2])
+def test_finds_a_cliff_through_noise(name, noise):
+    X = points(50)
+    posterior = FITS[name](data_of(X, cliff(X) + 0.05 * torch.tensor(np.random.default_rng(0).normal(size=50)), noise))
+    assert posterior.cuts == [gap_of(X, 0.6)]
+    assert posterior.noise**0.5 == pytest.approx(0.05, rel=0.4)
+
+
+@both
+def test_places_the_cut_among_more_runs_than_the_search_sees(name):
+    X = points(260, 1)
+    assert FITS[name](data_of(X, cliff(X))).cuts == [gap_of(X, 0.6)]
+
+
+def test_the_mixture_has_the_moments_of_trees_with_their_splits_placed_exactly():
+    X = points(24)
+    data = data_of(X, cliff(X) + X[:, 1] * (X[:, 1] > 0.5))
+
+    def leaf(rows):
+        return LeafPosterior(model_of("matern52", X), data.subset(rows))
+
+    right = X[:, 0] > 0.6
+    first, second = Cut(0, 0.5, 0.7), Cut(1, 0.4, 0.6)
+    parts = [leaf(~right), leaf(right & (X[:, 1] <= 0.5)), leaf(right & (X[:, 1] > 0.5)), leaf(X[:, 0] >= 0)]
+    posterior = TreedPosterior(
+        data, [(np.log(0.7), Fork(first, parts[0], Fork(second, *parts[1:3]))), (np.log(0.3), parts[3])]
+    )
+
+    # The points lie on a grid of tenths of each gap, so ten places for each split make the integral exact.
+    Z = torch.tensor([[0.52, 0.44], [0.6, 0.58], [0.66, 0.5], [0.9, 0.42], [0.1, 0.5], [0.8, 0.9]], dtype=torch.float64)
+    means, covariances = torch.stack([p.mean(Z) for p in parts]), torch.stack([p.covariance(Z, Z) for p in parts])
+    places, each = np.arange(0.01, 0.2, 0.02), torch.arange(len(Z))
+    cases = [(0.007, (Z[:, 0] > 0.5 + s) * (1 + (Z[:, 1] > 0.4 + t))) for s in places for t in places]
+    mean, square = 0, 0
+    for weight, part in [*cases, (0.3, torch.full((len(Z),), 3))]:
+        own = means[part, each]
+        mean += weight * own
+        square += weight * (own.outer(own) + covariances[part, each] * (part[:, None] == part))
+    assert torch.allclose(posterior.mean(Z), mean)
+    assert torch.allclose(posterior.covariance(Z, Z), square - mean.outer(mean))
+    assert torch.allclose(posterior.variance(Z), square.diagonal() - mean.square())
+
+
+def test_flat_and_straight_leaves_are_linear_models_unless_that_is_turned_off():
+    X = points(20)
+    data = data_of(X, (X[:, 0] > 0.5) * (1 + X[:, 1]), noise=0.0)
+    posterior = Treed().fit(data)
+    assert [(leaf.runs, leaf.model) for leaf in posterior.partition()] == [(10, "linear"), (10, "linear")]
+    assert torch.allclose(posterior.mean(X), data.y, atol=1e-7)
+    assert {leaf.model for leaf in Treed(linear=False).fit(data).partition()} == {"gp"}
+
+
+def test_exact_results_are_interpolated_however_nearly_straight():
+    X = points(20)
+    data = data_of(X, X.sum(1) + 3e-5 * torch.sin(9 * X[:, 0]), noise=0.0)
+    assert torch.allclose(Treed().fit(data).mean(X), data.y, atol=2e-6, rtol=0)
+
+
+def test_a_smooth_response_gets_one_leaf():
+    X = points(30)
+    assert len(Treed().fit(data_of(X, torch.sin(3 * X[:, 0] + X[:, 1]))).partition()) == 1
+
+
+def test_thirty_inputs():
+    X = points(60, 30)
+    assert Treed().fit(data_of(X, 3.0 * (X[:, 17] > 0.5) + 0.2 * X[:, 2])).cuts[0] == gap_of(X, 0.5, 17)
+
+
+def test_a_choice_can_have_a_leaf_of_its_own():
+    designer = Designer({"x": (0, 1), "flow": Choice(["a", "b", "c"])}, surrogate="treed", initial=30, seed=0)
+    X = designer.ask(30)
+    x = X[:, 0].astype(float)
+    designer.tell(X, np.where(X[:, 1] == "b", np.sin(9 * x), 2 * x))
+    leaves = {tuple(leaf.bounds["flow"]): leaf.model for leaf in designer.partition()}
+    assert leaves == {("a", "c"): "linear", ("b",): "gp"}
+
+
+def test_refusals():
+    with pytest.raises(InputError, match=r'at most 2,000 results, not 2,001.*"auto"'):
+        Treed().fit(data_of(points(2001), torch.ones(2001, dtype=torch.float64)))
+    with pytest.raises(InputError, match="True or False"):
+        Treed(linear="no")
+
+
+def test_breaks_are_found_on_several_axes_and_kinks_too():
+    X = points(80, 4)
+    y = torch.sin(2 * X[:, 3] + X[:, 0]) + (X[:, 0] > 0.3) - 0.7 * (X[:, 2] > 0.65) + 2 * (X[:, 1] - 0.5).abs()
+    posterior = across_breaks(data_of(X, y))
+    assert [cut.axis for cut in sorted(posterior.cuts)] == [0, 1, 2]
+    assert [cut.middle for cut in sorted(posterior.cuts)] == pytest.approx([0.3, 0.5, 0.65], abs=0.02)
+    assert sum(leaf.runs for leaf in posterior.partition()) == 80
+
+
+def test_several_cuts_on_one_axis_all_follow_new_runs():
+    def stairs(X):
+        return 0.5 * torch.floor(3.5 * X[:, 0]) + torch.sin(3 * X[:, 1])
+
+    X = points(45)
+    earlier, new = across_breaks(data_of(X, stairs(X))), points(9, seed=1)
+    new[:, 0] = torch.cat([torch.linspace(cut.low, cut.high, 5)[1:-1] for cut in earlier.cuts])
+    X = torch.cat([X, new])
+    assert sorted(across_breaks(data_of(X, stairs(X), warm=earlier.state)).cuts) == [
+        gap_of(X, k / 3.5) for k in (1, 2, 3)
+    ]
+
+
+@pytest.mark.parametrize("noise", [0, 0.1, 10])
+@pytest.mark.parametrize("width", [1, 3])
+def test_no_break_is_found_where_there_is_none(noise, width):
+    X = points(40, width)
+    y = torch.sin(4 * X.mean(1)) + X[:, 0] ** 2 + noise * torch.tensor(np.random.default_rng(0).normal(size=40))
+    assert across_breaks(data_of(X, y / y.std())) is None
+
+
+def test_a_break_that_later_runs_do_not_bear_out_is_dropped():
+    X = points(40)
+    assert across_breaks(data_of(X, torch.sin(3 * X.sum(1)), warm=on_cliff("breaks").state)) is None
+
+
+@pytest.mark.parametrize("kind", [RadialKernel, ProductKernel])
+def test_gradient_of_the_likelihood_across_cuts(kind):
+    X = points(15)
+    data = data_of(with_sides(X, [gap_of(X, 0.6), gap_of(X, 0.4, 1)]), cliff(X))
+    model = Model(SidedKernel(kind("matern52", 2), 2, 2), 0, None, X)
+    vector = model.start + 0.3 * np.random.default_rng(0).normal(size=len(model.start))
+    steps = 1e-5 * np.eye(len(vector))
+    differences = [(model.loss(vector + h, data)[0] - model.loss(vector - h, data)[0]) / 2e-5 for h in steps]
+    assert model.loss(vector, data)[1] == pytest.approx(differences, abs=1e-5)
+
+
+@pytest.mark.parametrize("surrogate", ["treed", pytest.param("auto", marks=pytest.mark.slow)])
+def test_the_design_homes_in_on_a_cliff(surrogate):
+    designer = Designer([(0, 1)] * 2, surrogate=surrogate, initial=24, seed=0)
+    for n in (24, 6, 6, 6, 6):
+        X = designer.ask(n)
+        designer.tell(X, cliff(torch.tensor(X)).numpy())
+    assert designer.partition()[0].bounds["x0"][1] == pytest.approx(0.6, abs=2e-4)
+
+
+@pytest.mark.slow
+def test_leave_one_out_does_not_flatter_a_partition_of_noise():
+    claimed, refitted = [], []
+    for seed in range(3):
+        data = data_of(points(24, seed=seed), torch.tensor(np.random.default_rng(seed).standard_t(3, size=24)))
+        claimed.append(Treed().fit(data).leave_one_out().mean - data.y)
+        refitted += [Treed().fit(data.subset(torch.arange(24) != i)).mean(data.X[[i]]) - data.y[i] for i in range(24)]
+    assert torch.cat(claimed).norm() > 0.85 * torch.cat(refitted).norm()
