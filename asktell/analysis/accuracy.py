@@ -17,7 +17,9 @@ from asktell.surrogates import Posterior
 from asktell.surrogates.compute import computing, in_chunks
 
 _NEIGHBOURS = 12
-_OPTIMISM = 3.0  # of hyperparameters that have seen the run left out, for each input; set by experiment
+# These two were set by experiment, to make the median estimate right.
+_OPTIMISM = 3.0  # of hyperparameters that have seen the run left out, for each input
+_CENTRING = 0.85  # a stack's own allowance for that is on the large side
 _TINY = 1e-30
 
 
@@ -60,7 +62,7 @@ def accuracy(snapshot: Snapshot, k: int) -> Accuracy:
 def _fair_residuals(snapshot: Snapshot, posterior: Posterior) -> Tensor:
     """(n,) held-out residuals, enlarged for whatever was fitted with the held-out run in view."""
     if hasattr(posterior, "cross_validated_residuals"):  # a stack sees to its weights and its members itself
-        return posterior.cross_validated_residuals()
+        return _CENTRING * posterior.cross_validated_residuals()
     residuals = posterior.data.y - posterior.leave_one_out().mean
     if posterior.validation.startswith("leave-one-out"):
         return residuals * (1 + _OPTIMISM * (snapshot.settings.space.dimension + 1) / len(residuals))
@@ -71,4 +73,4 @@ def _neighbours(runs: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.nd
     """(m, j) the runs nearest to each point, and weights that fall off over the distance to the nearest three."""
     distance, near = KDTree(runs).query(points, range(1, min(_NEIGHBOURS, len(runs)) + 1))
     reach = np.mean(distance[:, :3] ** 2, axis=1, keepdims=True) + 1e-12
-    return near, softmax(-1.5 * distance**2 / reach, axis=1)
+    return near, softmax(-3 * distance**2 / reach, axis=1)
