@@ -13,7 +13,7 @@ from asktell.criteria.options import require_number
 from asktell.criteria.remembered import Remembered
 from asktell.surrogates import Posterior
 
-_GRID = 512
+_SAMPLED, _LISTED = 256, 512  # most unsampled points: from the whole space, and from a pool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,9 +33,10 @@ class MICE:
         require_number(self, "nugget", positive=True)
 
     def scorer(self, posterior: Posterior, context: Context) -> Scorer:
-        grid = context.reference[:_GRID]
+        grid = context.reference[:_SAMPLED]
         if context.pool:
-            grid = context.candidates[np.random.default_rng(context.seed).permutation(len(context.candidates))[:_GRID]]
+            rows = np.random.default_rng(context.seed).permutation(len(context.candidates))
+            grid = context.candidates[rows[:_LISTED]]
         return _MutualInformation(posterior, grid, max(self.nugget, 1e-8))
 
 
@@ -50,7 +51,8 @@ class _MutualInformation(Scorer):
 
     def _matches(self, X: Tensor) -> Tensor:
         """(k, 2) the row of `X` and the row of the grid, wherever the two are the same point."""
-        return (torch.cdist(X, self._grid, p=torch.inf) == 0).nonzero()
+        pairs = (torch.cdist(X, self._grid) < 1e-5).nonzero()
+        return pairs[(X[pairs[:, 0]] == self._grid[pairs[:, 1]]).all(1)]
 
     def score(self, X: Tensor) -> Tensor:
         correlation, matches = self._against_grid(X)

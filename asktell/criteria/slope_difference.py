@@ -16,7 +16,7 @@ from asktell.surrogates import Posterior, Surrogate
 
 _TRIPLES = 4096
 _SNAPPED_TO = 8192  # rows of a pool
-_ROWS = 128
+_ROWS = 512
 _FADE = 1e-3  # distance from a midpoint at which a point has half its score
 
 
@@ -81,8 +81,8 @@ class _Bend(Scorer):
 
         on_run = -outer * scale * posterior.data.y[rows]
         self._bend = (self._on_far * self._far.mean + self._on_middle * self._middle.mean + on_run).square()
-        pairs = zip(far.split(_ROWS), middle.split(_ROWS), strict=True)
-        between = torch.cat([posterior.covariance(*pair).diagonal() for pair in pairs])
+        pairs = zip(self._far.place.split(_ROWS), middle.split(_ROWS), strict=True)
+        between = torch.cat([self._far.paired(*pair) for pair in pairs])
         self._doubt = self._on_far**2 * self._far.variance + self._on_middle**2 * self._middle.variance
         self._doubt += 2 * self._on_far * self._on_middle * between
         self._reach, self._clear = inner.clamp_min(1e-9), torch.ones_like(inner)
@@ -119,9 +119,14 @@ class _Distinct:
     def __init__(self, conditioned: Conditioned, X: Tensor) -> None:
         points, place = np.unique(X.cpu().numpy(), axis=0, return_inverse=True)
         self.points, self.place = X.new_tensor(points), torch.as_tensor(place.ravel(), device=X.device)
-        self._tracked = Tracked(conditioned, self.points)
+        self._posterior, self._tracked = conditioned.posterior, Tracked(conditioned, self.points)
         self.mean = conditioned.posterior.mean(self.points)[self.place]
         self.variance = self._tracked.variance[self.place]
+
+    def paired(self, place: Tensor, X: Tensor) -> Tensor:
+        """(k,) covariance of each of `points[place]` with its own row of `X`."""
+        rows, row_of = place.unique(return_inverse=True)
+        return self._posterior.covariance(self.points[rows], X).gather(0, row_of[None])[0]
 
     def latest(self, count: int) -> Tensor:
         """(count, t) what the last commits explain of each point."""
