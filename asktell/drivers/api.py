@@ -78,8 +78,8 @@ def run(
     if isinstance(simulator, Command):
         example = space.as_dict(space.from_cube(np.full((1, space.dimension), 0.5))[0])
         simulator = simulator._for_study(example, outputs, study.path, local=executor is None)
-    live_plot = LivePlot(designer) if plot else None
     display = Progress(budget, shown=progress)
+    live_plot = LivePlot(designer, display.say) if plot else None
     goal = Goal(designer, int(budget), time_limit, target_error)
 
     with Signals() as signals, Owner(study.path) as owner:

@@ -113,12 +113,11 @@ class Coordinator:
             if self._error is None and not self.goal.met() and not self._stalled():
                 self._reclaim()
                 self._fill()
-            if self._error is None and self.plot:
-                count = self._count()
-                with self.signals.raising(at=2):
-                    self.plot.show(count["done"] + count["failed"], last=not self._running)
         except Exception as error:
             self._halt(error)
+        if self.plot:
+            with self.signals.raising(at=2):
+                self.plot.show(last=not self._running)
         return bool(self._running) or self._in_doubt or self.signals.count > 0
 
     def _reclaim(self) -> None:

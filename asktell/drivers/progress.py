@@ -4,9 +4,10 @@ import io
 import math
 import sys
 import time
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from asktell.errors import InputError, MissingExtraError, NoDataError
+from asktell.errors import InputError, MissingExtraError
 
 if TYPE_CHECKING:
     from asktell.designer import Designer
@@ -65,7 +66,7 @@ class Progress:
 class LivePlot:
     """`designer.plot()` in one notebook output, redrawn for at most a fifth of the time."""
 
-    def __init__(self, designer: "Designer") -> None:
+    def __init__(self, designer: "Designer", say: Callable[[str], None]) -> None:
         shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
         if getattr(shell, "kernel", None) is None:
             raise InputError("plot=True needs a Jupyter notebook. Elsewhere, call `designer.plot()` after the run.")
@@ -74,27 +75,30 @@ class LivePlot:
         except ImportError as error:
             raise MissingExtraError.of("The live plot", "matplotlib", "plot") from error
         self._designer = designer
+        self._say = say
         self._handle: Any = None
-        self._drawn = 0
+        self._drawn: object = None
         self._due = -math.inf
 
-    def show(self, finished: int, *, last: bool = False) -> None:
-        started = time.monotonic()
-        if finished == self._drawn or (started < self._due and not last):
+    def show(self, *, last: bool) -> None:
+        started, table = time.monotonic(), self._designer._study.table()
+        if table is self._drawn or (started < self._due and not last):
             return
+        try:
+            self._draw()
+        except Exception as error:  # a picture is no reason to stop a study
+            self._say(f"The plot cannot be drawn: {error}")
+        self._drawn = table
+        self._due = time.monotonic() + max(PLOT_INTERVAL, 4 * (time.monotonic() - started))
+
+    def _draw(self) -> None:
         from IPython.display import Image, display
         from matplotlib import pyplot
 
-        try:
-            figure = self._designer.plot()
-        except NoDataError:
-            return
-        picture = io.BytesIO()
+        figure, picture = self._designer.plot(), io.BytesIO()
+        pyplot.close(figure)  # or the notebook would show it again when the cell ends
         figure.savefig(picture, format="png")
-        pyplot.close(figure)
         if self._handle is None:
             self._handle = display(Image(picture.getvalue()), display_id=True)
         else:
             self._handle.update(Image(picture.getvalue()))
-        self._drawn = finished
-        self._due = time.monotonic() + max(PLOT_INTERVAL, 4 * (time.monotonic() - started))

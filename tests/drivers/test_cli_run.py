@@ -46,6 +46,7 @@ def test_mistakes_get_a_message(new, line, code, message):
     assert result.exit_code == code and message in result.stderr
 
 
+@pytest.mark.slow
 def test_sigterm_ends_the_programs(new, start, until, alive):
     designer = new(path="study")
     os.mkdir("pids")

@@ -35,7 +35,7 @@ def coordinator(cluster, new, start, until):
     Path("gated").chmod(0o755)
 
     def launch(*options):
-        line = "-m asktell run study --budget 3 --workers 2 --slurm".split()
+        line = ["-m", "asktell", "run", "study", "--budget", "3", "--workers", "2", "--slurm"]
         process = start(sys.executable, *line, *options, "--", "./gated", "{id}")
         until(lambda: len(os.listdir("jobs")) >= 2)
         return process

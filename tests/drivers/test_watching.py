@@ -42,4 +42,5 @@ def test_a_notebook_gets_workers_a_bar_and_one_live_plot():
     nbclient.NotebookClient(notebook, timeout=300).execute()
     outputs = notebook.cells[1].outputs
     assert ["image/png" in output.data for output in outputs if output.output_type == "display_data"] == [True]
-    assert "100%" in "".join(output.get("text", "") for output in outputs)
+    text = "".join(output.get("text", "") for output in outputs)
+    assert "100%" in text and "cannot be drawn" not in text
