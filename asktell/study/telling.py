@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from asktell.study.ledger import Ledger
 from asktell.study.records import Point, Record, Values, as_array
 from asktell.study.rounding import Coordinates, find_originals
 from asktell.study.settings import Settings
+
+SAME = 1e-14  # results this close are one result, cut to the 15 digits that a spreadsheet keeps
 
 
 class Told(NamedTuple):
@@ -62,8 +65,7 @@ class Telling:
                             taken.add(run.id)
 
         rules = (_is_pending, _is_given_up) if replicate else (_is_repeat, _is_pending, _is_given_up, _is_completed)
-        at = {point: self._ledger.at(point) for point in {row.x for row in rows} if point is not None}
-        claim({index: at[row.x] for index, row in enumerate(rows) if row.x is not None and at[row.x]}, *rules)
+        claim(_at_same_point(rows, self._ledger), *rules)
         if left := [index for index in range(len(rows)) if index not in owners]:
             asked = [run for run in self._ledger.runs.values() if run.asked and run.id not in taken]
             points = [rows[index].x or () for index in left]
@@ -149,6 +151,24 @@ class Telling:
                     yield from values
 
 
+def _at_same_point(rows: list[Told], ledger: Ledger) -> dict[int, list[Record]]:
+    """The runs at each row's point, less those whose first result rules them out: there may be thousands."""
+
+    @cache
+    def at(point: Point) -> tuple[list[Record], np.ndarray]:
+        runs = ledger.at(point)
+        return runs, np.array([run.y[0] if run.status == "done" else None for run in runs], dtype=float)
+
+    @cache
+    def possible(point: Point, value: float | None) -> list[Record]:
+        runs, values = at(point)
+        if len(runs) < 2 or value is None:
+            return runs
+        return [runs[index] for index in np.flatnonzero(~(np.abs(values / 2 - value / 2) > SAME * abs(value)))]
+
+    return {index: runs for index, row in enumerate(rows) if (runs := possible(row.x, row.y[0]))}
+
+
 def _is_repeat(run: Record, row: Told) -> bool:
     return run.status == row.status if row.status else run.finished and _same(run.y, row.y)
 
@@ -175,8 +195,8 @@ def _has_any(values: Values) -> bool:
 
 
 def _agree(old: Values, new: Values) -> bool:
-    """Equal wherever both have a value, to the 15 digits that a spreadsheet keeps."""
-    return all(a is None or b is None or math.isclose(a, b, rel_tol=6e-15) for a, b in zip(old, new, strict=True))
+    """Equal wherever both have a value."""
+    return all(a is None or b is None or math.isclose(a, b, rel_tol=SAME) for a, b in zip(old, new, strict=True))
 
 
 def _same(old: Values, new: Values) -> bool:

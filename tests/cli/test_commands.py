@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from asktell import Designer, Space
-from asktell.cli import MODULES
+from asktell.cli import MODULES, main
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -174,6 +174,14 @@ def test_a_closed_pipe_is_no_error_worth_a_message(wing):
     result = subprocess.run([sys.executable, "-m", "asktell", "export", "wing"], stdout=writer, stderr=subprocess.PIPE)
     os.close(writer)
     assert (result.returncode, result.stderr) == (141, b"")
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+def test_runs_that_could_not_be_written_out_are_cancelled(wing, monkeypatch):
+    with open("/dev/full", "wb", buffering=0) as full, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", full)
+        assert main(["ask", "wing"], standalone_mode=False) == 1
+    assert [run.status for run in Designer.open("wing").runs] == ["pending"] * 4 + ["cancelled"]
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a POSIX shell")

@@ -107,6 +107,13 @@ def test_replicates_differ_from_repeats(make):
     assert [run.y for run in study.runs] == [1, 1, 1, 2, 2]
 
 
+def test_thousands_of_replicates(make):
+    study, y = make([(0, 1)]), np.random.default_rng(0).normal(size=3000)
+    study.tell(np.full(2000, 0.5), y[:2000])
+    study.tell(np.full(2000, 0.5), [float(f"{value:.15g}") for value in y[1000:]])
+    np.testing.assert_allclose(study.table().y[:, 0], y, rtol=1e-14)
+
+
 def test_a_conflict_without_noise_is_reported_and_kept(make):
     study = make(noise=0)
     study.tell([0.3, 0.3], 1)

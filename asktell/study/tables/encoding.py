@@ -16,14 +16,20 @@ _CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1257, 932,
 _FALLBACKS = (*_CODE_PAGES, "mac_roman", "utf-8")  # the last for a file with one stray byte
 
 
-def decode(content: bytes, name: str, words: Iterable[str] = ()) -> str:
-    """The text of a file. Numbers read the same in every code page, so the one that spells most `words` is right."""
+def decode(content: bytes, name: str, words: Iterable[str] | None = None) -> str:
+    """The text of a file. Numbers read the same in every code page, so the one that spells most `words` is right.
+
+    Without words to go by, a file that is not Unicode is refused.
+    """
     encoding = next((encoding for mark, encoding in _MARKS.items() if content.startswith(mark)), _unmarked(content))
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
             raise InputError(f"{name} is cut short or damaged: byte {error.start} is not {encoding} text.") from None
+        if words is None:
+            line = content.count(b"\n", 0, error.start) + 1
+            raise InputError(f"{name}, line {line}: this is not UTF-8 text. Save the file as UTF-8.") from None
         special = [word.casefold() for word in words if not word.isascii()]
         content = content.removeprefix(codecs.BOM_UTF8)
         readings = (content.decode(page, errors="replace") for page in _FALLBACKS[: None if special else 1])
