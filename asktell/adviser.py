@@ -58,6 +58,5 @@ class Adviser:
         outputs = self._study.settings.outputs
         k = output_index(getattr(self.criterion, "output", None), outputs, "EI(output=...), to have a best run")
         sign = -1 if getattr(self.criterion, "maximize", False) else 1
-        values = {run.id: sign * np.ravel(run.y)[k] for run in self._study.runs if run.status == "done"}
-        ranked = sorted((value, id) for id, value in values.items() if not np.isnan(value))
-        return self._study.runs[ranked[0][1] - 1] if ranked else None
+        runs = [run for run in self._study.runs if run.y is not None and not np.isnan(np.ravel(run.y)[k])]
+        return min(runs, key=lambda run: sign * np.ravel(run.y)[k], default=None)  # type: ignore[arg-type]

@@ -79,7 +79,7 @@ class SuccessModel:
         self._classifier = best if best.evidence > chance_alone.evidence + _DOUBT else chance_alone
         chances = self._classifier.chance(reference)
         self._safest = torch.cat([chances, self._classifier.chance(X)]).quantile(0.9).item()
-        self._tolerance = max(0.4 * (1 - chances.mean().item() / self._safest), 1.5 * (1 - self._safest), 0.04)
+        self._tolerance = max(0.8 * (1 - chances.mean().item() / self._safest), 1.5 * (1 - self._safest), 0.04)
         self._kept: tuple[Tensor, Tensor] | None = None
 
     def _risk(self, X: Tensor) -> Tensor:
