@@ -1,0 +1,66 @@
+"""The README's and the manual's Python examples run, their links lead somewhere, and the example scripts work."""
+
+import re
+import runpy
+import sys
+import types
+from pathlib import Path
+
+import pytest
+
+import asktell
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(<!-- not run.*?-->\s*)?```python\n((?s:.*?))```")
+
+
+def code_of(page):
+    return [code for skipped, code in BLOCK.findall(page.read_text(encoding="utf-8")) if not skipped]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
+def test_a_pages_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    script = types.ModuleType("__main__")
+    monkeypatch.setitem(sys.modules, "__main__", script)
+    for code in code_of(page):
+        exec(compile(code, page.name, "exec"), vars(script))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w\- ]", "", text.lower()).replace(" ", "-") for text in headings]
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+
+
+@pytest.mark.parametrize("module", [asktell, asktell.criteria, asktell.surrogates, asktell.drivers])
+def test_the_reference_has_every_public_name(module):
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    names = [*module.__all__, *(name for name in vars(asktell.Designer) if not name.startswith("_"))]
+    assert [name for name in names if not re.search(rf"`(Designer\.)?{name}\b", reference)] == []
+
+
+def test_the_piston_examples_error_falls(capsys):
+    runpy.run_path(str(ROOT / "examples" / "piston.py"))
+    errors = [float(error) for error in re.findall(r"([\d.]+)%", capsys.readouterr().out)]
+    assert errors[-1] < min(errors[0] / 10, 2)
+
+
+@pytest.mark.slow
+def test_the_reactor_example_learns_both_outputs():
+    example = runpy.run_path(str(ROOT / "examples" / "reactor.py"))
+    truth = list(example["reactor"](**example["point"]).values())
+    assert example["mean"][0] == pytest.approx(truth, rel=0.1)
+    assert example["space"].feasible(example["designer"].X).all()
