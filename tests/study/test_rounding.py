@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from asktell import Choice, Integer, Real
+from asktell import Choice, Designer, ExhaustedError, Integer, Real
 
 SPACES = {
     "unit": [(0, 1)] * 2,
@@ -109,3 +109,15 @@ def test_ten_thousand_rounded_runs_in_any_order(make, ask):
     order = np.random.default_rng(0).permutation(10_000)
     study.tell(study.table().X[order].round(4), order)
     np.testing.assert_array_equal(study.table().y[:, 0], np.arange(10_000))
+
+
+def test_a_candidate_told_rounded_counts_as_used():
+    pool = np.random.default_rng(0).random((6, 2))
+    designer = Designer([(0, 1)] * 2, candidates=pool, seed=0)
+    asked = []
+    for _ in range(3):
+        asked += designer.ask(2).tolist()
+        designer.tell(np.round(asked[-2:], 4), [1, 2])
+    assert sorted(asked) == sorted(pool.tolist())
+    with pytest.raises(ExhaustedError):
+        designer.ask(1)
