@@ -15,7 +15,7 @@ MOST_ASKED = 5000
 
 
 class Adviser:
-    """Fits when a fit is needed. Only an ask moves the warm start on, so looking at a study never changes its course."""
+    """Fits when a fit is needed. Only an ask moves the warm start on, so looking never changes a study's course."""
 
     def __init__(self, study: Study, device: Any) -> None:
         self._study = study
@@ -59,4 +59,4 @@ class Adviser:
         k = output_index(getattr(self.criterion, "output", None), outputs, "EI(output=...), to have a best run")
         sign = -1 if getattr(self.criterion, "maximize", False) else 1
         runs = [run for run in self._study.runs if run.y is not None and not np.isnan(np.ravel(run.y)[k])]
-        return min(runs, key=lambda run: sign * np.ravel(run.y)[k], default=None)  # type: ignore[arg-type]
+        return min(runs, key=lambda run: sign * np.ravel(run.y)[k], default=None)

@@ -77,9 +77,9 @@ class Emulator:
         return gradient
 
     def _each(self, X: np.ndarray, function: Callable[[Posterior, Tensor], Tensor], *shape: int) -> np.ndarray:
-        U = self.tensor(self.settings.space.to_unit(X))
         values = np.full((len(X), len(self.posteriors), *shape), np.nan)
         with computing(self.size):
+            U = self.tensor(self.settings.space.to_unit(X))
             for k, posterior in enumerate(self.posteriors):
                 if posterior is not None and len(X):
                     width = self.size * (4 * U.shape[1] if shape else 1)
@@ -134,8 +134,9 @@ def _starts(warm: Any, table: Table) -> list[Any]:
     on a result that has since been retracted.
     """
     with suppress(KeyError, TypeError):
-        if fingerprint(table, warm["ids"]) == warm["key"]:
-            return list(warm["starts" if fingerprint(table) == warm["key"] else "ends"])
+        starts = warm["starts" if fingerprint(table) == warm["key"] else "ends"]
+        if fingerprint(table, warm["ids"]) == warm["key"] and len(starts) == table.y.shape[1]:
+            return list(starts)
     return [None] * table.y.shape[1]
 
 

@@ -112,7 +112,8 @@ def main() -> None:
     rows, unit = [alone(by_size, *size) for size in tqdm(sizes)], alone(cholesky, most)
     header = ["Runs", "Inputs", "n", "First `ask(n)`, s", "Next `ask(n)`, s", "Peak memory, GB"]
     ratios = ", ".join(f"{row[3] / unit:.1f}" for row in rows if row[0] == f"{most:,}")
-    note = f"One Cholesky factorisation of size {most:,} took {unit:.2f} s; the first asks at that size took {ratios} times that."
+    note = f"One Cholesky factorisation of size {most:,} took {unit:.2f} s."
+    note += f" The first asks at that size took {ratios} times that."
     harness.publish(f"{harness.table(header, rows)}\n\n{note}", "performance.md", "sizes", options)
 
     rows = [alone(by_candidates, many // share) for share in (10, 2, 1)] + [alone(predictions, 10 * many)]
@@ -136,7 +137,8 @@ def main() -> None:
         ["Runs", f"Time on {cores} threads over time on 1, alone", f"The same, as one of {2 * cores} processes"], rows
     )
     crowded = alone(steps, processes=2 * cores) / alone(steps)
-    note = f"{2 * cores} Designers at once on {cores} cores each took {crowded:.2f} times as long as one alone; 2 is a fair share."
+    note = f"{2 * cores} Designers at once on {cores} cores each took {crowded:.2f} times as long as one alone."
+    note += " A fair share would be 2."
     harness.publish(f"{table}\n\n{note}", "performance.md", "threads", options)
 
 

@@ -19,7 +19,7 @@ class ALC:
     """The fall in mean variance that a run brings (Cohn 1996), also known as IMSE.
 
     Args:
-        weight: How much accuracy matters: a function from (r, d) points in the user's units to r numbers, none negative.
+        weight: How much accuracy matters: a function from (r, d) points in the user's units to r numbers ≥ 0.
         reference: (r, d) points in the user's units to average over, in place of the whole space.
     """
 

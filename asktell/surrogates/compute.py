@@ -48,7 +48,7 @@ def computing(runs: int) -> Iterator[None]:
 
     On small arrays, threads spend longer waiting for each other than working, most of all beside other processes.
     """
-    with torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad():  # fitting turns autograd back on, which inference mode forbids
         if runs >= _THREADS_PAY_FROM:
             yield
         else:

@@ -10,7 +10,7 @@ _SHRINKAGE = 0.15  # toward the mean, so that no region is ever written off
 
 
 class LocalError:
-    """The squared standardised leave-one-out residuals, smoothed over the nearest runs: 1 where the variance is right."""
+    """Squared standardised leave-one-out residuals, smoothed over the nearest runs: 1 where the variance is right."""
 
     def __init__(self, posterior: Posterior) -> None:
         data = posterior.data

@@ -41,7 +41,7 @@ def test_points_are_new_distinct_and_inside(log_low, log_width, log, rounds):
         X = designer.ask(n)
         assert X.shape == (n, 2)
         assert X.dtype == np.float64
-        assert ((X >= [low, -3]) & (X <= [high, 0.1])).all()
+        np.testing.assert_array_equal(X, X.clip([low, -3], [high, 0.1]))
         asked = np.concatenate([asked, X])
         if fate != "pending":
             designer.tell(X, X[:, 0] / high + np.sin(X[:, 1]) if fate == "done" else np.full(n, np.nan))

@@ -11,7 +11,8 @@ from scipy.stats import qmc
 
 from asktell import Designer, InputError, problems
 from asktell.surrogates import GP, Data
-from asktell.surrogates.gp.kernels import BorrowedKernel, ProductKernel, RadialKernel, SumKernel
+from asktell.surrogates.gp.borrowed import BorrowedKernel
+from asktell.surrogates.gp.kernels import ProductKernel, RadialKernel, SumKernel
 from asktell.surrogates.gp.model import Model
 from asktell.surrogates.gp.posterior import GPPosterior
 from asktell.surrogates.gp.solve import trend_basis

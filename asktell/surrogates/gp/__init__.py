@@ -9,8 +9,9 @@ import torch
 
 from asktell.errors import InputError
 from asktell.surrogates.base import Data
+from asktell.surrogates.gp.borrowed import BorrowedKernel
 from asktell.surrogates.gp.fitting import fit_model
-from asktell.surrogates.gp.kernels import BorrowedKernel, RadialKernel
+from asktell.surrogates.gp.kernels import RadialKernel
 from asktell.surrogates.gp.model import Model
 from asktell.surrogates.gp.posterior import GPPosterior
 from asktell.surrogates.gp.profiles import PROFILES
@@ -48,6 +49,9 @@ class GP:
         n, width = data.X.shape
         degree = trend_degree(_TRENDS.index(self.trend), width, n - 2)
         with torch.device(data.X.device):
-            named = isinstance(self.kernel, str)
-            kernel = RadialKernel(self.kernel, width) if named else BorrowedKernel(self.kernel, data.X)
+            kernel = (
+                RadialKernel(self.kernel, width)
+                if isinstance(self.kernel, str)
+                else BorrowedKernel(self.kernel, data.X)
+            )
         return fit_model(Model(kernel, degree, copy.deepcopy(self.mean), data.X), data)

@@ -39,10 +39,11 @@ def fit_model(model: Model, data: Data, restart: bool | None = None, thorough: b
             if model.optimise(few, [model.wiggly_start], steps=60) > loss:
                 model.load(first)
         restarted, searched = n, min(n, COLD_RUNS)
+        stale = n >= _WORTH_A_SEARCH * searched
     else:
         model.load(warm)
-        searched *= searched < n
-    if n >= _WORTH_A_SEARCH * searched:
+        stale = not searched < n < _WORTH_A_SEARCH * searched
+    if stale:
         model.optimise(sample(data, _WARM_RUNS), [model.vector], steps=25 if n <= COLD_RUNS else 15)
         searched = n
     posterior = GPPosterior(model, data)

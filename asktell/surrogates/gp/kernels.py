@@ -1,6 +1,5 @@
 """GPyTorch kernels that give dense float64 matrices, and the gradient of a function of their Gram matrix."""
 
-import copy
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -216,39 +215,6 @@ class SumKernel(DenseKernel):
     def scales(self) -> Tensor | None:
         broad, fine = self.broad.scales(), self.fine.scales()
         return None if broad is None or fine is None else torch.minimum(broad, fine)
-
-
-class BorrowedKernel(DenseKernel):
-    """A copy of any GPyTorch kernel, evaluated densely and scaled to variance one at the data `X`."""
-
-    def __init__(self, kernel: gpytorch.kernels.Kernel, X: Tensor) -> None:
-        super().__init__()
-        self.kernel = copy.deepcopy(kernel)
-        self.X = X
-
-    def _dense(self, A: Tensor, B: Tensor, diag: bool = False) -> Tensor:
-        with torch.device(A.device), gpytorch.settings.lazily_evaluate_kernels(False):
-            # Unlike GPyTorch's hand-written backward passes, its plain formulas can be differentiated twice.
-            with gpytorch.settings.trace_mode(True):
-                return self.kernel(A, B, diag=diag).to_dense()
-
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        return self._dense(x1, x2, diag) / self._dense(self.X, self.X, diag=True).mean()
-
-    def prior_variance(self, X: Tensor) -> Tensor:
-        return self.forward(X, X, diag=True)
-
-    def gram(self, X: Tensor) -> tuple[Tensor, Pullback]:
-        with torch.enable_grad():
-            K = self.forward(X, X)
-        return K.detach(), K.backward if K.requires_grad else lambda _: None
-
-    def scales(self) -> Tensor | None:
-        width = self.X.shape[1]
-        for kernel in (self.kernel, *self.kernel.sub_kernels()):
-            if kernel.has_lengthscale and kernel.lengthscale.numel() in (1, width):
-                return kernel.lengthscale.detach().reshape(-1).expand(width)
-        return None
 
 
 def _squared_distances(A: Tensor, B: Tensor) -> Tensor:
