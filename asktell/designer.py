@@ -268,4 +268,4 @@ class Designer:
         return self._advise().ask(n, limit, owner)
 
     def _by_output(self, values: np.ndarray) -> np.ndarray:
-        return values if self.outputs else values[:, 0]
+        return values if values.shape[1] > 1 else values[:, 0]

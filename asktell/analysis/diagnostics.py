@@ -99,7 +99,7 @@ def diagnose(snapshot: Snapshot) -> Diagnosis:
     ]
 
     def shaped(values: np.ndarray) -> Any:
-        return values if settings.outputs else values[:, 0] if values.ndim == 2 else float(values[0])
+        return values if len(names) > 1 else values[:, 0] if values.ndim == 2 else float(values[0])
 
     refit = partial(Emulator, settings, surrogate=snapshot.emulator.surrogate, device=snapshot.emulator.device)
     return Diagnosis(

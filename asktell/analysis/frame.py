@@ -19,7 +19,7 @@ def to_frame(study: Study) -> DataFrame:
     except ImportError as error:
         raise MissingExtraError.of("to_frame()", "pandas", "plot") from error
     settings, records = study.settings, study.records
-    outputs = settings.outputs or ("y",)
+    outputs = settings.output_names
     columns: dict[str, Any] = {name: [run.x[j] for run in records] for j, name in enumerate(settings.space.names)}
 
     def add(name: str, values: Any) -> None:

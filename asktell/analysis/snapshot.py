@@ -35,7 +35,7 @@ class Snapshot:
     @property
     def outputs(self) -> tuple[str, ...]:
         """A name for each output, even if the user gave none."""
-        return self.settings.outputs or ("y",)
+        return self.settings.output_names
 
     def index(self, output: str | None, method: str) -> int:
         """The column of the one output that `method` is asked about."""

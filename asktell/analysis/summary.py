@@ -53,7 +53,7 @@ def inputs_table(space: Space, most: int | None = None) -> str:
 
 def runs_table(settings: Settings, runs: Sequence[Run], most: int | None = None, caption: str = "") -> str:
     """The runs, with at most `most` inputs and as many outputs."""
-    inputs, outputs = settings.space.names, settings.outputs or ("y",)
+    inputs, outputs = settings.space.names, settings.output_names
     messages = any(run.message for run in runs)
 
     def cut(cells: Sequence[Any]) -> list[Any]:

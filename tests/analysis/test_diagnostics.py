@@ -132,6 +132,16 @@ def test_several_outputs(awkward):
         assert awkward.runs[surprise.id - 1].y[awkward.outputs.index(surprise.output)] == surprise.observed
 
 
+def test_one_output_has_plain_shapes_even_if_it_is_named(filled):
+    designer = filled(SQUARE, wave, 8, outputs="lift")
+    found = designer.diagnose()
+    assert isinstance(found.relative_error, float)
+    assert found.surprises[0].output == "lift"
+    assert designer.y.shape == designer.predict(designer.X).std.shape == found.predicted.shape == (8,)
+    assert designer.gradient(designer.X).shape == (8, 2)
+    assert designer.sensitivity().total.shape == (2,)
+
+
 def test_history_of_a_reopened_study(filled, tmp_path):
     designer = filled(SQUARE, wave, 40, path=tmp_path / "study")
     found = Designer.open(designer.path).diagnose()

@@ -102,7 +102,7 @@ def test_report_in_a_browser(written, tmp_path):
     shutil.copy(written[0], tmp_path / "report.html")
     probe = """<iframe src="report.html" onload="const page = this.contentDocument;
         document.title = [page.title, [...page.images].filter(image => image.naturalWidth > 500).length,
-                          page.querySelectorAll('b, i, script').length, page.querySelector('td').innerText].join('|')">"""
+            page.querySelectorAll('b, i, script').length, page.querySelector('td').innerText].join('|')">"""
     (tmp_path / "probe.html").write_text(probe + "</iframe>", encoding="utf-8")
     flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
     flags += ["--disable-component-update", "--disable-sync", "--allow-file-access-from-files"]
