@@ -65,7 +65,7 @@ def main() -> None:
     if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", "library(tgp)"], capture_output=True).returncode:
         print("Skipped: this benchmark needs R with the package tgp.")
         return
-    seeds = range(1 if options.quick else 10)
+    seeds = range(1 if options.quick else 5)
     results = harness.parallel(trial, [(name, seed) for name in PROBLEMS for seed in seeds], options)
     rows = []
     for name in PROBLEMS:

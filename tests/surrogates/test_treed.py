@@ -95,7 +95,7 @@ def test_the_runs_that_end_the_gap_are_not_known_to_be_on_their_side(name):
     posterior = on_cliff(name)
     data, held = posterior.data, posterior.leave_one_out()
     assert "without the run" in posterior.validation
-    for end in posterior.cuts[0][1:]:
+    for end in posterior.cuts[0][1:3]:
         row = data.X[:, 0] == end
         refit = FITS[name](data.subset(~row))
         assert held.mean[row] == pytest.approx(refit.mean(data.X[row]), abs=0.03)
@@ -107,7 +107,7 @@ def test_the_runs_that_end_the_gap_are_not_known_to_be_on_their_side(name):
 def test_a_warm_fit_puts_new_runs_in_the_gap_on_their_sides(name):
     earlier = on_cliff(name)
     new = points(7, seed=3)
-    new[:, 0] = torch.linspace(*earlier.cuts[0][1:], 9)[1:-1]
+    new[:, 0] = torch.linspace(*earlier.cuts[0][1:3], 9)[1:-1]
     X = torch.cat([earlier.data.X, new])
     data = data_of(X, cliff(X), warm=json.loads(json.dumps(earlier.state, allow_nan=False)))
     first, second = FITS[name](data), FITS[name](data)
@@ -228,6 +228,36 @@ def test_several_cuts_on_one_axis_all_follow_new_runs():
     ]
 
 
+@pytest.mark.parametrize("bend", [0, 1.2])
+def test_a_cliff_at_an_angle_gets_one_tilted_cut_that_follows_new_runs(bend):
+    def above(X):
+        return X[:, 0] + 0.3 * X[:, 1] + bend * (X[:, 1] - 0.5) ** 2 > 0.7
+
+    state = None
+    for X in (points(50), torch.cat([points(50), points(20, seed=1)])):
+        posterior = across_breaks(data_of(X, torch.sin(3 * X[:, 1]) + 1.5 * above(X), warm=state))
+        (cut,), state = posterior.cuts, json.loads(json.dumps(posterior.state))
+        assert torch.equal(cut.above(X), above(X).double())
+    Z = points(500, seed=2)
+    assert ((cut.above(Z) > 0.5) == above(Z)).double().mean() > 0.95
+    holding = (cut.coordinate(X) - cut.middle).abs() < 0.51 * cut.width
+    assert (posterior.leave_one_out().mean - posterior.data.y)[holding].abs().min() > 0.5
+
+
+def test_probes_cross_a_narrow_gap_evenly_and_stand_for_its_volume():
+    cut = Cut(0, 0.5, 0.5001, (0, 0.3, 0, -0.2))
+    across, shares = probes([cut, cut, Cut(1, 0.2, 0.4)], points(1024))
+    assert cut.above(across).tolist() == pytest.approx(np.arange(1, 32) / 32)
+    assert shares.sum() == pytest.approx(1e-4)
+
+
+def test_no_break_is_made_of_a_stray_run():
+    X = points(40)
+    y = torch.sin(3 * X.sum(1))
+    y[(X - 0.5).norm(dim=1).argmin()] += 2
+    assert across_breaks(data_of(X, y)) is None
+
+
 @pytest.mark.parametrize("noise", [0, 0.1, 10])
 @pytest.mark.parametrize("width", [1, 3])
 def test_no_break_is_found_where_there_is_none(noise, width):
@@ -262,10 +292,10 @@ def test_the_design_homes_in_on_a_cliff(surrogate):
 
 
 @pytest.mark.slow
-def test_leave_one_out_does_not_flatter_a_partition_of_noise():
-    claimed, refitted = [], []
-    for seed in range(3):
-        data = data_of(points(24, seed=seed), torch.tensor(np.random.default_rng(seed).standard_t(3, size=24)))
-        claimed.append(Treed().fit(data).leave_one_out().mean - data.y)
-        refitted += [Treed().fit(data.subset(torch.arange(24) != i)).mean(data.X[[i]]) - data.y[i] for i in range(24)]
-    assert torch.cat(claimed).norm() > 0.85 * torch.cat(refitted).norm()
+def test_leave_one_out_claims_no_skill_on_noise():
+    errors = []
+    for seed in range(8):
+        y = torch.tensor(np.random.default_rng(seed).standard_t(3, size=24))
+        posterior = Treed().fit(data_of(points(24, seed=seed), (y := (y - y.mean()) / y.std())))
+        errors.append((posterior.leave_one_out().mean - y).norm() / y.norm())
+    assert np.mean(errors) > 0.95

@@ -15,13 +15,14 @@ from asktell.surrogates.gp.fitting import fit_model
 from asktell.surrogates.gp.kernels import ProductKernel, RadialKernel
 from asktell.surrogates.gp.model import Model
 from asktell.surrogates.gp.posterior import GPPosterior
-from asktell.surrogates.treed.cuts import MOST_RUNS, Cut, log_density, read_cut
-from asktell.surrogates.treed.screen import FEWEST_ASIDE, suspects
+from asktell.surrogates.treed.cuts import FEWEST_ASIDE, MOST_RUNS, Cut, log_density, read_cut
+from asktell.surrogates.treed.screen import Screen
 from asktell.surrogates.treed.sided import SidedKernel, SidedPosterior, with_sides
 
 _RUNS = range(10, MOST_RUNS + 1)
 _SCREENED = 200  # runs
 _MOST_CUTS = 6
+_SLAB_RUNS = 8  # between two cuts of one axis; a sixth of the runs will do
 _KERNELS = {
     "matern52": (RadialKernel, "matern52"),
     "gaussian": (RadialKernel, "gaussian"),
@@ -44,13 +45,16 @@ def fit_if_broken(data: Data, smooth: Posterior) -> SidedPosterior | None:
         return None
     broken = max(fits, key=_Fit.evidence).posterior()
     advantages = _advantages(broken, smooth)
-    margin = advantages.sum() - len(fit.cuts) * _price(data)
+    margin = advantages.sum() - _price(data, fit.cuts)
     if margin <= 0:
         return None
     # Where the case for the cuts rests on one run, they would not have been there to predict it.
     kept = advantages < margin
     broken.held_out = HeldOut(*torch.where(kept, torch.stack(broken.held_out), torch.stack(smooth.leave_one_out())))
-    broken.state = {"cuts": [list(cut) for cut in fit.cuts], "fits": {fit.name: fit.inner.state for fit in fits}}
+    broken.state = {
+        "cuts": [[*cut[:3], list(cut.tilt)] for cut in fit.cuts],
+        "fits": {fit.name: fit.inner.state for fit in fits},
+    }
     return broken
 
 
@@ -58,23 +62,42 @@ def _search(data: Data, smooth: Posterior, cuts: list[Cut], warm: dict[str, Any]
     """Carry the earlier cuts over to the new runs, add what the screen suspects, and keep those that earn a place."""
     rows = _telling_runs(data, smooth)
     X, y = data.X[rows].cpu().numpy(), data.y[rows].cpu().numpy()
-    fit = None
-    if cuts:
-        model = _model(data, len(cuts), "matern52")
-        model.load(np.array(warm["matern52"]["vector"]))
-        fit = _settled(data, _relocated(data, model, cuts), warm)
-    for _ in range(2):
-        cuts = fit.cuts if fit else []
-        rival = fit.inner if fit else smooth
-        error = (data.y - rival.leave_one_out().mean)[rows].abs().mean().item()
-        more = suspects(X, y, rival.lengthscales.cpu().numpy(), error, cuts, _MOST_CUTS - len(cuts))
-        if not more:
-            break
-        trial = _settled(data, cuts + more, {})
-        if trial is None or (fit and trial.merit <= fit.merit):
-            break
-        fit = trial
+
+    def extended(fit: _Fit | None, tilts: bool) -> _Fit | None:
+        for _ in range(2):
+            rival, known = (fit.inner, fit.cuts) if fit else (smooth, [])
+            error = (data.y - rival.leave_one_out().mean)[rows].abs().mean().item()
+            more = Screen(X, y, rival.lengthscales.cpu().numpy(), known).suspects(error, _MOST_CUTS - len(known), tilts)
+            more = [cut for cut in more if _roomy(data, cut, known + more)]
+            trial = _settled(data, known + more, {}) if more else None
+            if trial is None or (fit and trial.merit <= fit.merit):
+                break
+            fit = trial
+        return fit
+
+    fit = extended(_settled(data, _carried_over(data, X, y, cuts, warm), warm) if cuts else None, tilts=True)
+    # One curved cut can pass for the corner of two square ones, and would never be given up for them step by step.
+    if fit and any(cut.tilt for cut in fit.cuts) and (square := extended(None, tilts=False)):
+        return max(fit, square, key=lambda fit: fit.merit)
     return fit
+
+
+def _carried_over(data: Data, X: np.ndarray, y: np.ndarray, cuts: list[Cut], warm: dict[str, Any]) -> list[Cut]:
+    """The earlier cuts, moved and tilted to suit the new runs. `X` and `y` are the runs to screen."""
+    model = _model(data, len(cuts), "matern52")
+    model.load(np.array(warm["matern52"]["vector"]))
+    cuts, scales = _relocated(data, model, cuts), model.kernel.scales()
+    assert scales is not None
+    for k in range(len(cuts) if X.shape[1] > 1 else 0):
+        before, after = cuts[:k], cuts[k + 1 :]
+        # An old tilt is never kept: narrowing its gap would only make the design sure of a guess.
+        square = _best_gap(data, model, [*before, Cut(cuts[k].axis, 0, 1), *after], k) if cuts[k].tilt else cuts[k]
+        if tilted := Screen(X, y, scales.cpu().numpy(), cuts).redrawn(k):
+            options = [[*before, cut, *after] for cut in (square, tilted)]
+            cuts = max(options, key=lambda cuts: _evidence(data, model, cuts) - _price(data, cuts))
+        else:
+            cuts = [*before, square, *after]
+    return cuts
 
 
 @dataclass(frozen=True)
@@ -94,7 +117,7 @@ class _Fit:
 
     @property
     def merit(self) -> float:
-        return self.evidence() - len(self.cuts) * _price(self.data)
+        return self.evidence() - _price(self.data, self.cuts)
 
     def posterior(self) -> SidedPosterior:
         return SidedPosterior(self.data, self.cuts, self.inner)
@@ -116,7 +139,7 @@ def _settled(data: Data, cuts: list[Cut], warm: dict[str, Any]) -> _Fit | None:
         spare: list[int] = []
         while others := [k for k in range(len(moved)) if k not in spare]:
             evidence, weakest = max((fit.evidence([*spare, k]), k) for k in others)
-            if evidence < fit.evidence(spare) - _price(data):
+            if evidence < fit.evidence(spare) - _price(data, [moved[weakest]]):
                 break
             spare.append(weakest)
         if not spare:
@@ -137,7 +160,7 @@ def _relocated(data: Data, model: Model, cuts: list[Cut]) -> list[Cut]:
 
 
 def _best_gap(data: Data, model: Model, cuts: list[Cut], k: int) -> Cut:
-    values = data.X[:, cuts[k].axis].unique().cpu().numpy()
+    values = cuts[k].coordinate(data.X).unique().cpu().numpy()
     first, last = FEWEST_ASIDE - 1, len(values) - FEWEST_ASIDE - 1
 
     # A new run in the gap of another cut is on an unknown side of it, and would drown the evidence on this one.
@@ -147,7 +170,7 @@ def _best_gap(data: Data, model: Model, cuts: list[Cut], k: int) -> Cut:
     data = data.subset(placed)
 
     def gap(index: int) -> Cut:
-        return Cut(cuts[k].axis, float(values[index]), float(values[index + 1]))
+        return cuts[k]._replace(low=float(values[index]), high=float(values[index + 1]))
 
     @cache
     def merit(index: int) -> float:
@@ -171,9 +194,17 @@ def _evidence(data: Data, model: Model, cuts: list[Cut], without: Sequence[int] 
     return -0.5 * (solution.log_determinant() + solution.freedom * math.log(variance) + solution.misfit / variance)
 
 
-def _price(data: Data) -> float:
-    """What choosing one cut among all the gaps of all the axes can gain by luck, in log evidence."""
-    return math.log(data.X.numel())
+def _roomy(data: Data, cut: Cut, others: list[Cut]) -> bool:
+    """Whether enough runs lie between `cut` and each parallel one. A thin slab can explain away any stray run."""
+    between = [
+        (cut.above(data.X) != other.above(data.X)).sum() for other in others if other.axis == cut.axis and other != cut
+    ]
+    return all(runs >= min(_SLAB_RUNS, len(data.y) / 6) for runs in between)
+
+
+def _price(data: Data, cuts: list[Cut]) -> float:
+    """What choosing the axis, gap and tilt of each cut can gain by luck, in log evidence."""
+    return math.log(data.X.numel()) * sum(1 + np.count_nonzero(cut.tilt) for cut in cuts)
 
 
 def _advantages(broken: SidedPosterior, smooth: Posterior) -> Tensor:
@@ -196,7 +227,7 @@ def _read_state(data: Data) -> tuple[list[Cut], dict[str, Any]]:
         vector = np.array(fits["matern52"]["vector"], dtype=float)
     except (KeyError, TypeError, ValueError):
         return [], {}
-    usable = cuts and all(len(data.X[:, cut.axis].unique()) >= 2 * FEWEST_ASIDE for cut in cuts)
+    usable = cuts and all(len(cut.coordinate(data.X).unique()) >= 2 * FEWEST_ASIDE for cut in cuts)
     if usable and np.isfinite(vector).all() and vector.shape == _model(data, len(cuts), "matern52").start.shape:
         return cuts, fits
     return [], {}

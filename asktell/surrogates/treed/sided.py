@@ -17,7 +17,7 @@ from asktell.surrogates.treed.cuts import Cut, Leaf, halves, side_covariance
 
 def with_sides(X: Tensor, cuts: list[Cut]) -> Tensor:
     """(m, D + 2k) the inputs, the chance of being above each cut, and the signed distance from each."""
-    extra = [cut.above(X) for cut in cuts] + [X[:, cut.axis] - cut.middle for cut in cuts]
+    extra = [cut.above(X) for cut in cuts] + [cut.coordinate(X) - cut.middle for cut in cuts]
     return torch.cat([X, *(column[:, None] for column in extra)], 1)
 
 
@@ -153,14 +153,13 @@ class SidedPosterior(Posterior):
         return self.held_out
 
     def partition(self) -> list[Leaf]:
-        """The boxes that the cuts make."""
+        """The boxes that the cuts make, leaving out those that are tilted."""
         X = self.data.X
         boxes = [(torch.zeros_like(X[0]), torch.ones_like(X[0]), X)]
-        for cut in self.cuts:
+        for cut in (cut for cut in self.cuts if not cut.tilt):
             boxes = [
-                (*corners, runs[cut.above(runs) == side])
+                (*corners, runs[(runs[:, cut.axis] > cut.middle) == bool(side)])
                 for low, high, runs in boxes
                 for side, corners in enumerate(halves(low, high, cut))
-                if corners[0][cut.axis] < corners[1][cut.axis]
             ]
-        return [Leaf(low, high, len(runs), "gp") for low, high, runs in boxes]
+        return [Leaf(low, high, len(runs), "gp") for low, high, runs in boxes if len(runs) or (low < high).all()]
