@@ -8,6 +8,7 @@ import numpy as np
 
 from asktell.errors import MissingExtraError
 from asktell.study import Study
+from asktell.study.settings import unused_name
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -23,16 +24,13 @@ def to_frame(study: Study) -> DataFrame:
     columns: dict[str, Any] = {name: [run.x[j] for run in records] for j, name in enumerate(settings.space.names)}
 
     def add(name: str, values: Any) -> None:
-        while name in columns:  # the user's own names come first
-            name += "_"
-        columns[name] = values
+        columns[unused_name(name, columns)] = values
 
     def by_output(field: str) -> np.ndarray:
         rows = [getattr(run, field) if run.status == "done" else [None] * len(outputs) for run in records]
         return np.array(rows, dtype=float).reshape(-1, len(outputs)).T
 
-    for name, values in zip(outputs, by_output("y"), strict=True):
-        add(name, values)
+    columns.update(zip(outputs, by_output("y"), strict=True))
     add("status", [run.status for run in records])
     for name, values in zip(outputs, by_output("noise"), strict=True):
         if not np.isnan(values).all():

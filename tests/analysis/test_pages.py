@@ -61,7 +61,7 @@ def test_frame(awkward):
 
 def test_frame_keeps_an_input_that_is_named_like_a_column():
     designer = Designer({"x": (0, 1), "y": (0, 1)})
-    assert list(designer.to_frame()) == ["id", "x", "y", "y_", "status"]
+    assert list(designer.to_frame()) == ["id", "x", "y", "_y", "status"]
     designer.tell([0.1, 0.2], 7.0, noise=0.5)
     assert designer.to_frame().iloc[0].tolist() == [1, 0.1, 0.2, 7.0, "done", 0.5]
 
