@@ -120,7 +120,7 @@ class Settings:
 
 def unused_name(name: str, taken: Iterable[str]) -> str:
     taken = {other.casefold() for other in taken}
-    while name in taken:
+    while name.casefold() in taken:
         name = "_" + name
     return name
 
