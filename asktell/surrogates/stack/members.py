@@ -15,6 +15,7 @@ from asktell.surrogates.gp.solve import trend_degree
 from asktell.surrogates.stack.logarithm import Logarithm, LoggedPosterior
 
 _RUNS_PER_PARAMETER = 1.5
+_FEW_RUNS = 60  # up to here a second search is cheap, and wiggles are most easily taken for noise
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,10 @@ class Member:
         model = Model(kernel, trend_degree(self.degree, width, n // 2), None, data.X)
         if not self.basic and n < _RUNS_PER_PARAMETER * len(model.start):
             return None
+        thorough = self.basic or n <= _FEW_RUNS
         if (logarithm := self.logarithm(data)) is None:
-            return fit_model(model, data, restart, thorough=self.basic)
-        return LoggedPosterior(data, logarithm, fit_model(model, logarithm.apply(data), restart, thorough=False))
+            return fit_model(model, data, restart, thorough)
+        return LoggedPosterior(data, logarithm, fit_model(model, logarithm.apply(data), restart, thorough))
 
 
 def _steepest(data: Data) -> Tensor:
