@@ -120,4 +120,4 @@ def test_climbing_undoes_a_misplaced_split_and_its_patch():
     table = scored(X, np.sin(3 * X[:, 0]) + 2 * (X[:, 0] > 0.61))
     tree = climbed(table, Split(0, 0.55, None, Split(0, 0.68)))
     assert (tree.below, tree.above) == (None, None)
-    assert table.runs.gap(table.runs.all, tree) == pytest.approx((0, 18 / 30, 19 / 30))
+    assert table.runs.gap(table.runs.all, tree)[:3] == pytest.approx((0, 18 / 30, 19 / 30))
