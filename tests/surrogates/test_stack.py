@@ -70,3 +70,15 @@ def test_a_large_study_keeps_few_members_and_stays_accurate():
     new = designer.ask(4)
     assert len(designer._advise().emulator().posteriors[0].state["contenders"]) <= 3
     np.testing.assert_allclose(designer.predict(new).mean, problems.franke(new), atol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_round_cliff_does_not_trap_the_design_in_straight_cuts():
+    def mesa(X):
+        return np.sin(3 * X[:, 0]) + X[:, 1] + 1.5 * (np.square(X - [0.45, 0.55]).sum(1) < 0.09)
+
+    designer, new = Designer([(0, 1), (0, 1)], seed=0), qmc.Sobol(2, seed=1).random(1024)
+    for _ in range(10):
+        X = designer.ask(6)
+        designer.tell(X, mesa(X))
+    assert np.std(designer.predict(new).mean - mesa(new)) < 0.5 * mesa(new).std()

@@ -44,7 +44,8 @@ class Stack:
         stack = StackPosterior(data, fitted)
         state = {"reviewed": reviewed, "contenders": stack.contenders(), "members": states}
         if broken := fit_if_broken(replace(data, warm=warm.get("broken")), stack):
-            stack = StackPosterior(data, fitted | {"treed": broken}, telling=broken.relevance > 0)
+            unbroken, stack = stack, StackPosterior(data, fitted | {"treed": broken}, telling=broken.relevance > 0)
+            stack.unbroken = unbroken if "treed" in stack.members else None
             state["broken"] = broken.state
         stack.state = state
         return stack

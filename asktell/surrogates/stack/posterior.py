@@ -22,6 +22,7 @@ class StackPosterior(Posterior):
     """
 
     validation = "leave-one-out"
+    unbroken: Posterior | None = None  # the blend without its treed member, if it has one
 
     def __init__(self, data: Data, fitted: dict[str, Posterior], telling: Tensor | None = None) -> None:
         """`telling` marks the runs on which the members are compared; by default, all."""
