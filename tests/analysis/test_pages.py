@@ -143,6 +143,7 @@ def test_report_refuses_a_bad_place(awkward, tmp_path):
     assert stored.read_bytes() == content
 
 
+@pytest.mark.slow
 def test_tutorial_runs_and_shows_each_figure_once(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(Path(__file__).parents[2] / "examples" / "tutorial.ipynb", as_version=4)

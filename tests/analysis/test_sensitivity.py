@@ -8,6 +8,7 @@ V1, V2, V13 = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * np.pi**8 * (1 / 
 FIRST, TOTAL = np.array([[V1, V2, 0], [V1 + V13, V2, V13]]) / (V1 + V2 + V13)
 
 
+@pytest.mark.slow
 def test_ishigami_from_150_runs():
     designer = Designer(problems.ishigami.space, seed=0)
     for n in (30, 40, 40, 40):

@@ -96,6 +96,7 @@ def test_what_cannot_be_honoured_is_refused(fields):
         Generator(vocs(**fields))
 
 
+@pytest.mark.slow
 def test_libensemble_drives_the_example(example):
     pytest.importorskip("libensemble")
     subprocess.run([sys.executable, example("libensemble_generator.py")], timeout=600, check=True)

@@ -64,6 +64,7 @@ def test_sixteen_processes_create_ask_and_tell_at_once(make, tmp_path, links):
     assert not list(tmp_path.rglob("*.tmp"))
 
 
+@pytest.mark.slow
 def test_two_hundred_kills_lose_nothing_acknowledged(make, tmp_path):
     study, rng = make([(0, 1)], tmp_path), np.random.default_rng(0)
     acknowledged = set()
