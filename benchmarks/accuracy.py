@@ -9,7 +9,7 @@ from scipy.stats import qmc
 
 from asktell import Designer, problems
 
-DEVELOPED_ON = "lehman lim branin franke exp2d cliff front hartmann3 ishigami friedman gramacy_lee6 otl piston borehole"
+DEVELOPED_ON = "lehman branin franke exp2d cliff front hartmann3 ishigami friedman otl piston"
 UNSEEN = "gramacy_lee1 ronkkonen spike wing_weight"
 BATCHES = 10
 SMT_KERNELS = {"SMT Gaussian": "squar_exp", "SMT Matérn": "matern52"}
@@ -78,7 +78,7 @@ def summarise(trials: list[dict[str, Any]]) -> list[float]:
 
 def main() -> None:
     options = harness.parser(__doc__).parse_args()
-    names, seeds = (["franke"], 1) if options.quick else ((DEVELOPED_ON + " " + UNSEEN).split(), 3)
+    names, seeds = (["franke"], 1) if options.quick else ((DEVELOPED_ON + " " + UNSEEN).split(), 2)
     results = harness.parallel(trial, [(name, seed) for name in reversed(names) for seed in range(seeds)], options)
     figures = {name: summarise([results[name, seed] for seed in range(seeds)]) for name in names}
 

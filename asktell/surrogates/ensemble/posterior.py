@@ -1,5 +1,6 @@
 """One Bayesian last layer over the hidden units of all members. Where they disagree, it stays uncertain."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -8,10 +9,11 @@ from torch import Tensor
 
 from asktell.surrogates.base import Data, HeldOut, Posterior
 from asktell.surrogates.compute import in_chunks
-from asktell.surrogates.ensemble.networks import MEMBERS, Features, Networks
+from asktell.surrogates.ensemble.networks import MEMBERS, Networks
 from asktell.surrogates.ensemble.training import folds
 from asktell.surrogates.gp.solve import lower_solve
 
+_BUMPS = 32  # across each input
 _JITTER = 1e-11  # of the prior variance
 _CHI_SQUARED_80 = 1.642
 _WIDEST = 9  # beyond this, held-out errors show one member's overfitting more than the ensemble's error
@@ -27,7 +29,11 @@ class EnsemblePosterior(Posterior):
         self._networks = networks
         self._runs = networks.features(data.X)
         inferred = networks.noise.log().mean().exp().item()
-        self._factor = self._factorise(networks.kernel(self._runs, self._runs), inferred)
+        # What the networks miss of held-out results may be narrow features of single inputs that they never learned.
+        missed = (data.y - self._held_mean).square().mean() * min(1, 4 / data.X.shape[1])
+        self._bump_height = missed.sqrt()
+        self._run_bumps = self._bumps(data.X)
+        self._factor = self._factorise(self._to_runs(data.X), inferred)
         self._weights = torch.cholesky_solve(data.y[:, None], self._factor)[:, 0]
         self.noise = data.noise.nan_to_num(inferred).median().item() + _JITTER
 
@@ -35,32 +41,41 @@ class EnsemblePosterior(Posterior):
         K.diagonal().mul_(1 + _JITTER).add_(self.data.noise.nan_to_num(inferred))
         return torch.linalg.cholesky(K)
 
-    def _chunked(self, function: Callable[[Features], Tensor], X: Tensor) -> Tensor:
-        width = len(self.data.y) + 4 * MEMBERS * self._runs.units.shape[2]
-        return in_chunks(lambda part: function(self._networks.features(part)), X, width)
+    def _bumps(self, X: Tensor) -> Tensor:
+        """(m, f) fixed narrow units along each input, whose squares sum to about `_bump_height`² an input."""
+        offsets = X[:, :, None] * _BUMPS - torch.arange(_BUMPS + 1, device=X.device)
+        return self._bump_height * math.pi**-0.25 * (-offsets.square().clamp_max(100) / 2).exp().flatten(1)
 
-    def _explained(self, points: Features) -> Tensor:
-        return lower_solve(self._factor, self._networks.kernel(self._runs, points))
+    def _to_runs(self, X: Tensor) -> Tensor:
+        """(m, n) prior covariance with the runs."""
+        return self._networks.kernel(self._networks.features(X), self._runs) + self._bumps(X) @ self._run_bumps.T
+
+    def _chunked(self, function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+        width = len(self.data.y) + 4 * (MEMBERS * self._runs.units.shape[2] + self._run_bumps.shape[1])
+        return in_chunks(function, X, width)
+
+    def _explained(self, X: Tensor) -> Tensor:
+        return lower_solve(self._factor, self._to_runs(X).T)
 
     def mean(self, X: Tensor) -> Tensor:
-        return self._chunked(lambda points: self._networks.kernel(points, self._runs) @ self._weights, X)
+        return self._chunked(lambda part: self._to_runs(part) @ self._weights, X)
 
     def variance(self, X: Tensor) -> Tensor:
-        left = self._chunked(
-            lambda points: self._networks.variance(points) - self._explained(points).square().sum(0), X
-        )
-        return left.clamp_min(0)
+        def left(part: Tensor) -> Tensor:
+            prior = self._networks.variance(self._networks.features(part)) + self._bumps(part).square().sum(1)
+            return prior - self._explained(part).square().sum(0)
+
+        return self._chunked(left, X).clamp_min(0)
 
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:
         return self.covariance_with(A)(B)
 
     def covariance_with(self, A: Tensor) -> Callable[[Tensor], Tensor]:
-        left = self._networks.features(A)
-        explained = self._explained(left).T
+        left, bumps, explained = self._networks.features(A), self._bumps(A), self._explained(A).T
 
         def covariance(B: Tensor) -> Tensor:
-            right = self._networks.features(B)
-            return torch.addmm(self._networks.kernel(left, right), explained, self._explained(right), alpha=-1)
+            prior = torch.addmm(self._networks.kernel(left, self._networks.features(B)), bumps, self._bumps(B).T)
+            return torch.addmm(prior, explained, self._explained(B), alpha=-1)
 
         return covariance
 
