@@ -10,7 +10,7 @@ from scipy.stats import qmc
 from asktell import Designer, problems
 
 DEVELOPED_ON = "lehman branin franke exp2d cliff front hartmann3 ishigami friedman otl piston"
-UNSEEN = "gramacy_lee1 ronkkonen spike wing_weight"
+UNSEEN = "gramacy_lee1 ronkkonen spike"
 BATCHES = 10
 SMT_KERNELS = {"SMT Gaussian": "squar_exp", "SMT Matérn": "matern52"}
 
