@@ -16,7 +16,6 @@ from asktell.surrogates import Posterior
 from asktell.surrogates.compute import computing, in_chunks
 
 _REGION = 1024
-_POOL_AS_REGION = 200  # rows from which a table, not the box, is what the design serves
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,15 +58,9 @@ class Snapshot:
         """The same stream every time, apart from those that choose runs."""
         return np.random.default_rng([self.settings.seed, 0, 2])
 
-    @property
-    def pool(self) -> np.ndarray | None:
-        """The table of candidates, if it is large enough to say where the surrogate is to be used."""
-        table = self.settings.candidates
-        return table if isinstance(table, np.ndarray) and len(table) >= _POOL_AS_REGION else None
-
     def sample(self, n: int) -> np.ndarray:
         """Up to `n` points, spread over the feasible space or the pool."""
-        space, listed = self.settings.space, self.pool
+        space, listed = self.settings.space, self.settings.region
         if listed is None and space.missing:  # without the constraint functions, only runs are known to be feasible
             listed = self.table.X
         return space.sample(n, self.rng()) if listed is None else listed[self.rng().permutation(len(listed))[:n]]

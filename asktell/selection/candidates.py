@@ -13,7 +13,6 @@ from asktell.surrogates.treed.cuts import probes
 SAMPLE = 1024
 _GROWTH = 5  # rows that a growing pool gains for each run asked (Erickson et al. 2018, Algorithm 1)
 _LISTED_CELLS = 20_000
-_POOL_AS_REGION = 200  # rows from which a table describes the region of interest better than the box does
 
 
 def design_rng(settings: Settings) -> np.random.Generator:
@@ -29,7 +28,7 @@ def pool(settings: Settings, runs: int) -> np.ndarray | None:
         return candidates.points(space, first + _GROWTH * max(runs - first, 0), design_rng(settings))
     if candidates is None and space.cells is not None and space.cells <= _LISTED_CELLS + 4 * runs:
         return space.enumerate()
-    return None if candidates is None else _feasible(space, candidates)
+    return None if candidates is None else candidates[space.feasible(candidates)]
 
 
 def unused(space: Space, X: np.ndarray, taken: np.ndarray) -> np.ndarray:
@@ -61,11 +60,8 @@ def fresh(space: Space, n: int, rng: np.random.Generator) -> np.ndarray:
 
 def region(settings: Settings, rng: np.random.Generator) -> np.ndarray:
     """Points that stand for the region of interest."""
-    table = settings.candidates
-    if isinstance(table, np.ndarray) and len(table) >= _POOL_AS_REGION:
-        rows = _feasible(settings.space, table)
-        return rows[rng.permutation(len(rows))[:SAMPLE]]
-    return settings.space.sample(SAMPLE, rng)
+    rows = settings.region
+    return settings.space.sample(SAMPLE, rng) if rows is None else rows[rng.permutation(len(rows))[:SAMPLE]]
 
 
 def gap_probes(emulator: Emulator, sample: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -79,7 +75,3 @@ def gap_probes(emulator: Emulator, sample: Tensor) -> tuple[Tensor, Tensor] | No
     X = space.from_unit(points.cpu().numpy())
     kept = space.feasible(X)
     return emulator.tensor(space.to_unit(X[kept])), shares[torch.as_tensor(kept, device=shares.device)]
-
-
-def _feasible(space: Space, X: np.ndarray) -> np.ndarray:
-    return X[space.feasible(X)] if space.constrained else X

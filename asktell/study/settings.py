@@ -16,6 +16,8 @@ from asktell.study import recipes
 
 DESIGNS: dict[str, Any] = {"latin_hypercube": LatinHypercube, "sobol": Sobol, "sliced_factorial": SlicedFactorial}
 
+_POOL_AS_REGION = 200  # rows
+
 
 @dataclass(frozen=True, eq=False)
 class Settings:
@@ -68,6 +70,14 @@ class Settings:
     def output_names(self) -> tuple[str, ...]:
         """The outputs' names; an unnamed output is "y", with underscores in front if an input has that name."""
         return self.outputs or (unused_name("y", self.space.names),)
+
+    @property
+    def region(self) -> np.ndarray | None:
+        """The feasible candidates, if they are many enough to say better than the box where the surrogate is used."""
+        if not isinstance(self.candidates, np.ndarray) or len(self.candidates) < _POOL_AS_REGION:
+            return None
+        rows = self.candidates if self.space.missing else self.candidates[self.space.feasible(self.candidates)]
+        return rows if len(rows) else None
 
     def to_json(self) -> dict[str, Any]:
         pool = self.candidates

@@ -83,7 +83,7 @@ class Layout:
     @property
     def _tied(self) -> bool:
         """Whether one input can not be varied alone without leaving the region."""
-        return self.space.constrained or self.snapshot.pool is not None
+        return self.space.constrained or self.snapshot.settings.region is not None
 
     @cached_property
     def _conditional(self) -> tuple[list[MainEffect], np.ndarray]:

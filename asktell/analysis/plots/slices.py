@@ -153,7 +153,7 @@ def _centre(snapshot: Snapshot, k: int) -> np.ndarray:
     """(d,) the middle of the box or, if that may be off limits, the successful run nearest the middle of the region."""
     space, X = snapshot.settings.space, snapshot.table.X[snapshot.has_result(k)]
     middle = space.from_cube(np.full((1, space.dimension), 0.5))
-    if not len(X) or (not space.constrained and snapshot.pool is None and snapshot.works(middle, k)[0]):
+    if not len(X) or (not space.constrained and snapshot.settings.region is None and snapshot.works(middle, k)[0]):
         return middle[0]
     return X[np.linalg.norm(space.to_unit(X) - space.to_unit(snapshot.region).mean(0), axis=1).argmin()]
 
