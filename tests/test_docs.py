@@ -52,6 +52,7 @@ def test_the_reference_has_every_public_name(module):
     assert [name for name in names if not re.search(rf"`(Designer\.)?{name}\b", reference)] == []
 
 
+@pytest.mark.slow
 def test_the_piston_examples_error_falls(capsys):
     runpy.run_path(str(ROOT / "examples" / "piston.py"))
     errors = [float(error) for error in re.findall(r"([\d.]+)%", capsys.readouterr().out)]

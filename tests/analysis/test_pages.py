@@ -88,6 +88,7 @@ def test_tables_need_no_fit(awkward):
     subprocess.run([sys.executable, "-c", code, awkward.path], check=True)
 
 
+@pytest.mark.slow
 def test_report(awkward, written):
     page = written[1]
     assert page.texts >= MARKUP | {"wing & tail", "Accuracy", "Sensitivity"}
@@ -98,6 +99,7 @@ def test_report(awkward, written):
 
 
 @pytest.mark.skipif(CHROMIUM is None, reason="needs Chromium")
+@pytest.mark.slow
 def test_report_in_a_browser(written, tmp_path):
     shutil.copy(written[0], tmp_path / "report.html")
     probe = """<iframe src="report.html" onload="const page = this.contentDocument;

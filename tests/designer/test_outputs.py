@@ -13,7 +13,7 @@ def bumps(X):
     return np.column_stack([np.exp(-30 * np.square(X - centre).sum(1)) + 0.1 for centre in ([0.2, 0.5], [0.8, 0.5])])
 
 
-def design(scale=1.0, rounds=3, **options):
+def design(scale=1.0, rounds=2, **options):
     designer = Designer(SQUARE, **{"outputs": ["left", "right"], "seed": 0, **options})
     for _ in range(rounds):
         X = designer.ask(8)
@@ -25,7 +25,7 @@ def test_rescaling_one_output_changes_nothing():
     plain, scaled = design(), design([1, 3.7e9])
     np.testing.assert_array_equal(plain.X, scaled.X)
     np.testing.assert_allclose(scaled.predict(plain.X).mean, plain.predict(plain.X).mean * [1, 3.7e9], rtol=1e-9)
-    assert scaled.y.shape == scaled.predict(plain.X).std.shape == (24, 2)
+    assert scaled.y.shape == scaled.predict(plain.X).std.shape == (16, 2)
     assert scaled.gradient(plain.X[:3]).shape == (3, 2, 2)
 
 

@@ -61,6 +61,7 @@ def test_sigterm_ends_the_programs(new, start, until, alive):
 
 
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")
+@pytest.mark.slow
 def test_the_ngspice_example_agrees_with_circuit_theory(example):
     example("ngspice")
     subprocess.run([sys.executable, "amplifier.py", "12"], timeout=600, check=True)

@@ -63,6 +63,7 @@ def test_the_local_error_is_high_where_the_response_is_hard():
     assert hard > 20 * easy
 
 
+@pytest.mark.slow
 def test_a_large_study_keeps_few_members_and_stays_accurate():
     designer = Designer(problems.franke.bounds, seed=0)
     X = qmc.Sobol(2, seed=0).random(512)
