@@ -16,8 +16,7 @@ _GRAIN = 1000  # stored weights are whole thousandths of a prior standard deviat
 class Ensemble:
     """A deep ensemble (Lakshminarayanan, Pritzel and Blundell 2017) with a Bayesian last layer (Snoek et al. 2015).
 
-    Like BART it favours effects of single inputs, however narrow, and adapts to fronts at any angle. Unlike BART it is
-    smooth, and needs no extra package.
+    Like BART it favours effects of single inputs, however narrow. Unlike BART it is smooth, and needs no extra package.
     """
 
     name: ClassVar[str] = "ensemble"
