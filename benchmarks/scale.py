@@ -108,7 +108,7 @@ def main() -> None:
     options = harness.parser(__doc__).parse_args()
     most, many, rounds = (500, 10_000, 12) if options.quick else (10_000, 100_000, 200)
     sizes = [(runs, d) for runs in (100, 1000) for d in (2, 6, 20, 50)][: 1 if options.quick else None]
-    sizes += [(most, d) for d in ((6,) if options.quick else (2, 50))]
+    sizes.append((most, 2))
     rows, unit = [alone(by_size, *size) for size in tqdm(sizes)], alone(cholesky, most)
     header = ["Runs", "Inputs", "n", "First `ask(n)`, s", "Next `ask(n)`, s", "Peak memory, GB"]
     ratios = ", ".join(f"{row[3] / unit:.1f}" for row in rows if row[0] == f"{most:,}")

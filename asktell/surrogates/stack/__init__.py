@@ -39,7 +39,7 @@ class Stack:
             if restart:
                 survey = sample(data, COLD_RUNS)
                 names = StackPosterior(survey, _fit_members(survey, names, states, restart)).contenders()
-            names, restart = names[: 3 if n <= 3000 else 2], False
+            names, restart = names[: 3 if n <= 3000 else 1], False
         fitted = _fit_members(data, names, states, restart)
         stack = StackPosterior(data, fitted)
         state = {"reviewed": reviewed, "contenders": stack.contenders(), "members": states}
