@@ -1,6 +1,5 @@
 """Keeps a study's model up to date, and asks with it."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,10 @@ from asktell.emulator import Emulator, fingerprint
 from asktell.errors import InputError
 from asktell.selection import Planner
 from asktell.study import Run, Study, Table
+from asktell.study.settings import whole_number
 
 MOST_ASKED = 5000
+_KEPT_UP_TO = 2000  # results; a larger fit is freed before the next is made
 
 
 class Adviser:
@@ -27,14 +28,16 @@ class Adviser:
         table = self._study.table() if table is None else table
         emulator = self._emulator
         if emulator is None or emulator.key != fingerprint(table):
-            emulator = self._emulator = None  # free the old factors before making new ones
-            emulator = Emulator(self._study.settings, table, self._surrogate, self._device, self._study.warm)
+            self._study.announce_set_aside(stacklevel=4)
+            good = emulator.good if emulator and emulator.size <= _KEPT_UP_TO else ()
+            emulator = self._emulator = None
+            emulator = Emulator(self._study.settings, table, self._surrogate, self._device, self._study.warm, good)
             self._emulator = emulator
         return emulator
 
     def ask(self, n: int, limit: int | None, owner: str | None) -> list[Run]:
-        if isinstance(n, bool) or not isinstance(n, Integral) or not 0 <= n <= MOST_ASKED:
-            raise InputError(f"Ask for a whole number of points, at most {MOST_ASKED:,} at a time, not {n!r}.")
+        if whole_number(n, "The number of points to ask for") > MOST_ASKED:
+            raise InputError(f"Ask for a whole number of points, at most {MOST_ASKED:,} at a time, not {n:,}.")
         fitted: list[Emulator] = []
 
         def choose(table: Table, count: int) -> np.ndarray:
@@ -58,5 +61,7 @@ class Adviser:
         outputs = self._study.settings.outputs
         k = output_index(getattr(self.criterion, "output", None), outputs, "EI(output=...), to have a best run")
         sign = -1 if getattr(self.criterion, "maximize", False) else 1
-        runs = [run for run in self._study.runs if run.y is not None and not np.isnan(np.ravel(run.y)[k])]
-        return min(runs, key=lambda run: sign * np.ravel(run.y)[k], default=None)
+        table = self._study.table()
+        if np.isnan(values := sign * table.usable[:, k]).all():
+            return None
+        return next(run for run in self._study.runs if run.id == table.ids[np.nanargmin(values)])

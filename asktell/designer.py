@@ -127,6 +127,10 @@ class Designer:
         """Withdraw a wrong result. `tell_run` can then replace it."""
         self._study.retract(id)
 
+    def trust(self, id: int) -> None:
+        """Vouch for a result, so that the fit uses it however far it lies beyond the others."""
+        self._study.trust(id)
+
     def expire(self, older_than: float | timedelta) -> list[Run]:
         """Cancel, and return, the runs that have been pending for longer than `older_than` (seconds)."""
         return self._study.expire(older_than)
@@ -174,14 +178,16 @@ class Designer:
         return self._advise().best()
 
     def predict(self, X: Any) -> Prediction:
-        """The surrogate's mean and standard deviation at (m, d) points."""
+        """The surrogate's mean and standard deviation at (m, d) points. Outside the bounds it warns."""
         X, emulator = self.space.parse(X), self._advise().emulator()
+        emulator.warn_outside(X)
         return Prediction(self._by_output(emulator.mean(X)), self._by_output(emulator.std(X)))
 
     def gradient(self, X: Any) -> np.ndarray:
         """Gradient of the mean in the user's units, (m, d) or (m, k, d); NaN along a `Choice`."""
-        X = self.space.parse(X)
-        return self._by_output(self._advise().emulator().gradient(X))
+        X, emulator = self.space.parse(X), self._advise().emulator()
+        emulator.warn_outside(X)
+        return self._by_output(emulator.gradient(X))
 
     def score(self, X: Any) -> np.ndarray:
         """(m,) value of the criterion at (m, d) points, given the pending runs. Higher is better."""

@@ -43,8 +43,12 @@ class AskTellWarning(UserWarning):
 
 
 class DataWarning(AskTellWarning):
-    """Results were recorded, but look wrong: outside the bounds, or in conflict."""
+    """Results were recorded, but look wrong: outside the bounds, in conflict, or far beyond the others."""
 
 
 class FitWarning(AskTellWarning):
-    """The surrogate could not be fitted, and a simpler one stands in."""
+    """The surrogate could not be fitted, and an earlier or a simpler one stands in."""
+
+
+class ExtrapolationWarning(AskTellWarning):
+    """A prediction was asked for outside the bounds, where no run vouches for it."""

@@ -11,7 +11,9 @@ from asktell.analysis.accuracy import accuracy
 from asktell.analysis.snapshot import Snapshot
 from asktell.emulator import Emulator
 from asktell.errors import NoDataError
+from asktell.space import Choice, Space
 from asktell.study import Settings, Table
+from asktell.surrogates.unexplored import Blind
 
 FEWEST_RESULTS = 3
 Z95 = 1.959964
@@ -46,10 +48,12 @@ class Diagnosis:
         r2: 1 − `relative_error`², the share of the response's variance that the surrogate explains.
         coverage: The share of results inside the 95% interval predicted without them.
         validation: How results were held out, such as "leave-one-out".
+        set_aside: The ids of the results that the fit treats as wrong. They stay in the study; `trust` overrules this.
+        unexplored: A sentence for each way in which the runs never vary, such as an input that was held fixed.
         surprises: The five results furthest from their held-out predictions, the furthest first.
         ids: (n,) the successful runs.
         observed, predicted, std: (n,) or (n, k) their results, and the mean and standard deviation (noise included)
-            predicted without them.
+            predicted without them. All three are NaN for a result that is set aside.
     """
 
     error: Any
@@ -57,6 +61,8 @@ class Diagnosis:
     r2: Any
     coverage: Any
     validation: str
+    set_aside: list[int]
+    unexplored: list[str]
     surprises: list[Surprise] = field(repr=False)
     ids: np.ndarray = field(repr=False)
     observed: np.ndarray = field(repr=False)
@@ -74,7 +80,7 @@ class Diagnosis:
 def diagnose(snapshot: Snapshot) -> Diagnosis:
     settings, table = snapshot.settings, snapshot.table
     done = table.status == "done"
-    observed = table.y[done]
+    observed = table.usable[done]
     judged = np.flatnonzero((~np.isnan(observed)).sum(0) >= FEWEST_RESULTS).tolist()
     if not judged:
         raise NoDataError(f"Cross-validation needs at least {FEWEST_RESULTS} results. Tell more runs first.")
@@ -101,13 +107,16 @@ def diagnose(snapshot: Snapshot) -> Diagnosis:
     def shaped(values: np.ndarray) -> Any:
         return values if len(names) > 1 else values[:, 0] if values.ndim == 2 else float(values[0])
 
-    refit = partial(Emulator, settings, surrogate=snapshot.emulator.surrogate, device=snapshot.emulator.device)
+    emulator = snapshot.emulator
+    refit = partial(Emulator, settings, surrogate=emulator.surrogate, device=emulator.device)
     return Diagnosis(
         error=shaped(error),
         relative_error=shaped(relative),
         r2=shaped(1 - relative**2),
         coverage=shaped(coverage),
         validation=" and ".join(sorted({snapshot.posterior(k).validation for k in judged})),
+        set_aside=table.ids[table.aside.any(1)].tolist(),
+        unexplored=list(dict.fromkeys(_sentence(blind, settings.space) for k in judged for blind in emulator.blind[k])),
         surprises=surprises,
         ids=ids,
         observed=shaped(observed),
@@ -115,6 +124,20 @@ def diagnose(snapshot: Snapshot) -> Diagnosis:
         std=shaped(std),
         _earlier=partial(_earlier_errors, settings, table, refit),
     )
+
+
+def _sentence(blind: Blind, space: Space) -> str:
+    *others, last = dict.fromkeys(space.names[space.owner[column]] for column in blind.columns)
+    names = f"{', '.join(others)} and {last}" if others else last
+    if blind.kind == "fixed" and isinstance(choice := space.inputs[last], Choice):
+        value = choice.values[blind.columns[0] - space.owner.tolist().index(space.names.index(last))]
+        return f"{last} is {value!r} in every run or in none."
+    return {
+        "fixed": f"{names} was held fixed, so its effect is unknown.",
+        "tied": f"{names} were tied together, so their separate effects are unknown.",
+        "curvature": f"{names} took only two values, so its effect between them is unknown.",
+        "interaction": f"{names} were not varied independently, so their joint effect is unknown.",
+    }[blind.kind]
 
 
 def _earlier_errors(settings: Settings, table: Table, refit: Callable[..., Emulator]) -> list[tuple[int, Any]]:

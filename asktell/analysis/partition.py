@@ -27,7 +27,7 @@ def partition(snapshot: Snapshot, k: int) -> list[Leaf]:
     """The leaves of output `k`'s surrogate; none if it has no tree."""
     posterior, space = snapshot.posterior(k), snapshot.settings.space
     with computing(snapshot.emulator.size):
-        leaves = posterior.partition() if hasattr(posterior, "partition") else []
+        leaves = posterior.partition()
     found = []
     for leaf in leaves:
         low, high = (np.array([float(value) for value in corner]) for corner in (leaf.low, leaf.high))

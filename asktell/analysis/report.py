@@ -77,6 +77,15 @@ def _accuracy(layout: Layout, diagnosis: Diagnosis) -> Iterator[str]:
     figures = diagnosis.error, diagnosis.relative_error, diagnosis.r2, diagnosis.coverage
     error, relative, r2, coverage = (np.ravel(figure)[k] for figure in figures)
     yield "<h3>Accuracy</h3>"
+    table = layout.snapshot.table
+    if (aside := table.aside[:, k]).any():
+        yield _note(
+            "These results lie far beyond all the others, so the surrogate leaves them out unless a run close by "
+            "agrees. Use `asktell trust` on one that is right, and `asktell retract` on one that is wrong."
+        )
+        wild = zip(table.ids[aside].tolist(), table.y[aside, k].tolist(), strict=True)
+        yield _wide(summary.table(["run", "result"], wild, "Set aside"))
+    yield from map(_note, diagnosis.unexplored)
     yield _say(
         f"By cross-validation ({diagnosis.validation}), a prediction is off by about {error:.3g} (root mean square), "
         f"which is {100 * relative:.3g}% of the response's standard deviation (R² = {r2:.4f}). "

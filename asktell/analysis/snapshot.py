@@ -45,8 +45,8 @@ class Snapshot:
         return list(range(len(self.outputs))) if output is None else [self.index(output, method)]
 
     def has_result(self, k: int) -> np.ndarray:
-        """(runs,) which runs have a value of output `k`."""
-        return ~np.isnan(self.table.y[:, k])
+        """(runs,) which runs have a value of output `k` that is not set aside."""
+        return ~np.isnan(self.table.usable[:, k])
 
     def posterior(self, k: int) -> Posterior:
         posterior = self.emulator.posteriors[k]
@@ -60,10 +60,9 @@ class Snapshot:
 
     def sample(self, n: int) -> np.ndarray:
         """Up to `n` points, spread over the feasible space or the pool."""
-        space, listed = self.settings.space, self.settings.region
-        if listed is None and space.missing:  # without the constraint functions, only runs are known to be feasible
-            listed = self.table.X
-        return space.sample(n, self.rng()) if listed is None else listed[self.rng().permutation(len(listed))[:n]]
+        if self.settings.reference is None:  # without the constraint functions, only runs are known to be feasible
+            return self.table.X[self.rng().permutation(len(self.table.X))[:n]]
+        return self.settings.sample(n, self.rng())
 
     @cached_property
     def region(self) -> np.ndarray:

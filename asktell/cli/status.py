@@ -13,7 +13,7 @@ from asktell.study import Study
 from asktell.study.recipes import describe
 from asktell.study.records import STATUSES, Record
 
-LISTED = 10  # pending runs and failures
+LISTED = 10  # pending runs, failures and results set aside
 
 
 @click.command()
@@ -37,6 +37,7 @@ def status(folder: str, as_json: bool) -> None:
             "outputs": list(study.settings.output_names),
             "runs": len(runs),
             **{status: len(group) for status, group in by_status.items()},
+            "set_aside": list(dict.fromkeys(run.id for run, _ in study.set_aside())),
             "pending_runs": [{"id": r.id, "age": max(0, now - r.time), "owner": r.owner} for r in by_status["pending"]],
         }
         write([json.dumps(summary, indent=2), "\n"])
@@ -62,11 +63,17 @@ def _settings(study: Study) -> Iterator[tuple[str, Any]]:
 
 def _runs(study: Study, by_status: dict[str, list[Record]], now: float) -> Iterator[tuple[str, Any]]:
     done, pending, failed = by_status["done"], by_status["pending"], by_status["failed"]
-    for index, name in enumerate(study.settings.output_names):
-        values = [value for run in done if (value := run.y[index]) is not None]
+    names, aside = study.settings.output_names, study.set_aside()
+    wild = {(run.id, k) for run, k in aside}
+    for k, name in enumerate(names):
+        values = [value for run in done if (value := run.y[k]) is not None and (run.id, k) not in wild]
         yield "output", f"{name}, from {min(values):.6g} to {max(values):.6g}" if values else name
     shown = ("done", "pending", "failed", *(status for status in ("cancelled", "retracted") if by_status[status]))
     yield "runs", ", ".join(f"{len(by_status[status])} {status}" for status in shown)
+    for run, k in aside[:LISTED]:
+        yield "set aside", f"run {run.id}, as {names[k]} = {run.y[k]:.6g} is far beyond the other results"
+    if len(aside) > LISTED:
+        yield "set aside", f"and {len(aside) - LISTED} more"
     for run in pending[:LISTED]:
         yield "pending", f"run {run.id}, for {_duration(now - run.time)}" + (f", with {run.owner}" if run.owner else "")
     if len(pending) > LISTED:

@@ -60,7 +60,7 @@ class VarianceReduction(Scorer):
         # A few rows at a time, so that their squares never leave the cache.
         parts = zip(self._weights.split(32), cross.split(32), strict=True)
         squares = torch.stack([weights @ rows.square() for weights, rows in parts]).sum(0)
-        return squares / (points.variance + self.conditioned.posterior.noise)
+        return squares / (points.variance + points.noise)
 
     def commit(self, X: Tensor) -> None:
         self.conditioned.commit(X)

@@ -1,47 +1,49 @@
 """The default: integrated variance, weighted toward where the surrogate has been wrong."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from asktell.criteria.alc import VarianceReduction
 from asktell.criteria.base import Context, Scorer
+from asktell.criteria.remembered import Remembered
 from asktell.surrogates import Posterior
-from asktell.surrogates.local_error import LocalError
 
 
 @dataclass(frozen=True)
 class Auto:
-    """ALC (Cohn 1996) weighted by the squared standardised leave-one-out residuals of the nearest runs.
+    """ALC (Cohn 1996) weighted by the squared standardised held-out residuals of the nearest runs.
 
-    A stationary model's variance ignores where the response is hard; this weight does not. On the stack it also
-    counts the members' disagreement.
+    A stationary model's variance ignores where the response is hard; this weight does not. A model that may have the
+    response's very form wrong leaves a share of the runs to fill the space.
     """
 
     name: ClassVar[str] = "auto"
 
     def scorer(self, posterior: Posterior, context: Context) -> Scorer:
-        hardness = getattr(posterior, "hardness", None) or LocalError(posterior)
-        scorer = VarianceReduction(posterior, context.reference, context.weights * hardness(context.reference))
-        if (unbroken := getattr(posterior, "unbroken", None)) is None:
-            return scorer
-        return _InTurn([scorer, self.scorer(unbroken, context)], len(posterior.data.y))
+        weights = context.weights * posterior.hardness(context.reference)
+        scorer = VarianceReduction(posterior, context.reference, weights)
+        return _Exploring(scorer, posterior, context) if posterior.exploration else scorer
 
 
-class _InTurn(Scorer):
-    """Lets a model with a break and one without choose by turns.
+class _Exploring(Scorer):
+    """`scorer`, but for a share of the runs, which lower the mean square distance to the nearest run instead."""
 
-    Left alone, the first would only narrow its gaps, where any result agrees with it, and never learn that it is wrong.
-    """
-
-    def __init__(self, scorers: list[Scorer], runs: int) -> None:
-        self._scorers, self._runs = scorers, runs
+    def __init__(self, scorer: Scorer, posterior: Posterior, context: Context) -> None:
+        self._scorer, self._share, self._weights = scorer, posterior.exploration, context.weights
+        self._squares = Remembered(lambda X: torch.cdist(context.reference, X).square())
+        self._reference, self._runs = context.reference, len(posterior.data.y)
+        self._nearest = torch.cdist(self._reference, posterior.data.X).amin(1).square()
 
     def score(self, X: Tensor) -> Tensor:
-        return self._scorers[self._runs % len(self._scorers)].score(X)
+        if math.floor((self._runs + 1) * self._share) == math.floor(self._runs * self._share):
+            return self._scorer.score(X)
+        return self._weights @ (self._nearest[:, None] - self._squares(X)).clamp_min_(0)
 
     def commit(self, X: Tensor) -> None:
         self._runs += len(X)
-        for scorer in self._scorers:
-            scorer.commit(X)
+        self._nearest = torch.minimum(self._nearest, torch.cdist(self._reference, X).amin(1).square())
+        self._scorer.commit(X)

@@ -12,7 +12,6 @@ from asktell.criteria.base import Context, Scorer
 from asktell.errors import InputError
 from asktell.space import Space
 from asktell.surrogates import Posterior, Surrogate
-from asktell.surrogates.treed import Treed, TreedPosterior
 
 _PER_LEAF = 16  # candidates that reach the second stage
 _CONSIDERED = 512  # candidates of one leaf, out of which those are chosen
@@ -29,7 +28,7 @@ class BAS:
     name: ClassVar[str] = "bas"
 
     def check(self, surrogate: Surrogate, space: Space) -> None:
-        if not isinstance(surrogate, Treed):
+        if not getattr(surrogate, "partitions", False):
             raise InputError(
                 f'The criterion "bas" works on the leaves of a tree, and {type(surrogate).__name__} has none. '
                 'Use surrogate="treed", or criterion="alc".'
@@ -72,9 +71,9 @@ class _TwoStage(VarianceReduction):
 
 
 def _rows_by_leaf(posterior: Posterior, X: Tensor) -> list[np.ndarray]:
-    if not isinstance(posterior, TreedPosterior):  # a plain GP stands in after a failed fit
+    if not (leaves := posterior.partition()):  # a plain GP stands in after a failed fit
         return [np.arange(len(X))]
-    outside = [(X - X.clamp(leaf.low, leaf.high)).abs().sum(1) for leaf in posterior.partition()]
+    outside = [(X - X.clamp(leaf.low, leaf.high)).abs().sum(1) for leaf in leaves]
     nearest = torch.stack(outside).argmin(0).cpu().numpy()
     return [np.flatnonzero(nearest == leaf) for leaf in np.unique(nearest)]
 

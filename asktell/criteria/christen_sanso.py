@@ -85,8 +85,8 @@ class _Approximation(VarianceReduction):
 
     def score(self, X: Tensor) -> Tensor:
         posterior, committed = self.conditioned.posterior, self.conditioned.points
-        self._weights = self._even / (self._reference.variance + posterior.noise).sqrt()
-        total = super().score(X) * (self.conditioned.variance(X) + posterior.noise).sqrt()
+        self._weights = self._even / (self._reference.variance + self._reference.noise).sqrt()
+        total = super().score(X) * (self.conditioned.variance(X) + posterior.noise_at(X)).sqrt()
         squares = self._by_runs(X)
         if len(committed):
             squares = squares + posterior.correlation(X, committed).square().sum(1)

@@ -1,5 +1,7 @@
 """A posterior's covariance once some points count as run. It does not depend on their results."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -23,7 +25,7 @@ class Conditioned:
         block = self.posterior.covariance(points, X.detach())
         explained = torch.linalg.solve_triangular(self._factor, block[:old], upper=False)
         rest = block[old:] - explained.T @ explained
-        slack = self.posterior.noise + 1e-10 * block[old:].diagonal().abs() + _TINY
+        slack = self.posterior.noise_at(X.detach()) + 1e-10 * block[old:].diagonal().abs() + _TINY
         for _ in range(60):  # rounding can leave a tiny covariance indefinite
             corner, failed = torch.linalg.cholesky_ex(rest + slack.diag())
             if not failed and (corner.diagonal().square() > slack / 2).all():
@@ -69,6 +71,10 @@ class Tracked:
             rest = self.covariance_with(points[done:]).T - factor[done:, :done] @ self._rows
             self._rows = torch.cat([self._rows, torch.linalg.solve_triangular(factor[done:, done:], rest, upper=False)])
         return self._rows
+
+    @cached_property
+    def noise(self) -> Tensor:
+        return self._conditioned.posterior.noise_at(self.X)
 
     @property
     def variance(self) -> Tensor:

@@ -36,7 +36,7 @@ class EI:
         require_flags(self, "maximize")
 
     def scorer(self, posterior: Posterior, context: Context) -> Scorer:
-        kind = _ClosedForm if getattr(posterior, "gaussian", True) else _OverDraws
+        kind = _ClosedForm if posterior.gaussian else _OverDraws
         return kind(posterior, context, 1 if self.maximize else -1)
 
 
@@ -77,10 +77,10 @@ class _ClosedForm(_Improvement):
         self._best = (sign * posterior.mean(posterior.data.X)).max()  # not the best result, which may be lucky noise
 
     def score(self, X: Tensor) -> Tensor:
-        variance, noise = self._conditioned.variance(X), self._posterior.noise
+        variance, noise = self._conditioned.variance(X), self._posterior.noise_at(X)
         total = variance + noise
         # 1 − √(noise / total), without cancellation: one more run where the noise dominates teaches little.
-        worth = variance / (total + total.sqrt() * math.sqrt(noise))
+        worth = variance / (total + total.sqrt() * noise.sqrt())
         return log_improvement(self._gain(X) - self._best, variance.sqrt()) + worth.log()
 
     def commit(self, X: Tensor) -> None:

@@ -15,7 +15,7 @@ from asktell.criteria.options import require_flags
 from asktell.criteria.remembered import Remembered
 from asktell.criteria.repulsion import Repulsion, log_repulsion
 from asktell.surrogates import Data, Posterior
-from asktell.surrogates.gp.fitting import fit_model
+from asktell.surrogates.gp.fitting import Fit
 from asktell.surrogates.gp.kernels import RadialKernel
 from asktell.surrogates.gp.model import Model
 
@@ -68,7 +68,7 @@ def fit_errors(posterior: Posterior) -> Posterior:
         kernel = RadialKernel("matern32", like.shape[1])
     limits = kernel.ranges["raw_lengthscale"]
     kernel.ranges["raw_lengthscale"] = limits._replace(low=math.log(_SHORTEST), high=math.log(_LONGEST))
-    return fit_model(Model(kernel, 0, None, like), data)
+    return Fit(Model(kernel, 0, None, like), data).posterior()
 
 
 def boundary_points(first: np.ndarray, ordered: np.ndarray) -> np.ndarray:

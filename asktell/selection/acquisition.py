@@ -40,7 +40,12 @@ class Acquisition(Scorer):
         models: dict[bytes, SuccessModel] = {}
         self.parts = []
         for k, weight in outputs_served(criterion, emulator).items():
-            posterior, worked, success, own = emulator.posteriors[k], ~np.isnan(table.y[finished, k]), None, context
+            posterior, worked, success, own = (
+                emulator.posteriors[k],
+                ~np.isnan(table.usable[finished, k]),
+                None,
+                context,
+            )
             assert posterior is not None
             if not worked.all():
                 if worked.tobytes() not in models:

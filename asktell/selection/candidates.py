@@ -1,14 +1,10 @@
 """The points that may be asked next, and the points that stand for the space in an integral."""
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from asktell.emulator import Emulator
 from asktell.errors import ExhaustedError
 from asktell.space import Design, Space
 from asktell.study import Settings
-from asktell.surrogates.treed.cuts import probes
 
 SAMPLE = 1024
 _GROWTH = 5  # rows that a growing pool gains for each run asked (Erickson et al. 2018, Algorithm 1)
@@ -56,22 +52,3 @@ def fresh(space: Space, n: int, rng: np.random.Generator) -> np.ndarray:
     drawn = space.admit(0.5 - 0.5 * np.cos(np.pi * space.to_unit(X[n // 2 :])))
     # Where some drawn points may be infeasible or round to the same cell, the sample stays whole.
     return np.concatenate([X if space.constrained or not space.continuous.any() else X[: n // 2], drawn])
-
-
-def region(settings: Settings, rng: np.random.Generator) -> np.ndarray:
-    """Points that stand for the region of interest."""
-    rows = settings.region
-    return settings.space.sample(SAMPLE, rng) if rows is None else rows[rng.permutation(len(rows))[:SAMPLE]]
-
-
-def gap_probes(emulator: Emulator, sample: Tensor) -> tuple[Tensor, Tensor] | None:
-    """Feasible unit points inside the gaps that hold a break and are too narrow for `sample`, and their weights."""
-    points, shares = probes(
-        [cut for posterior in emulator.posteriors for cut in getattr(posterior, "cuts", ())], sample
-    )
-    if not len(points):
-        return None
-    space = emulator.settings.space
-    X = space.from_unit(points.cpu().numpy())
-    kept = space.feasible(X)
-    return emulator.tensor(space.to_unit(X[kept])), shares[torch.as_tensor(kept, device=shares.device)]

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 
 import numpy as np
-import torch
 
 from asktell.criteria import Context, Criterion
 from asktell.emulator import Emulator
 from asktell.errors import NoDataError
 from asktell.selection.acquisition import Acquisition, outputs_served
 from asktell.selection.batch import Batch, score_all, shortlist
-from asktell.selection.candidates import SAMPLE, fresh, gap_probes, pool, region, require, unused
+from asktell.selection.candidates import SAMPLE, fresh, pool, require, unused
+from asktell.selection.checks import checks
 from asktell.selection.filling import fill_gaps, from_design
 from asktell.study import Settings, Table
 from asktell.surrogates.compute import computing
@@ -32,6 +32,8 @@ class Planner:
         if listed is not None:
             require(unused(self._space, listed, self._taken), n, self._settings)
         first = from_design(self._settings, listed, self._taken, n)
+        taken = np.concatenate([self._taken, self._space.to_unit(first)])
+        first = np.concatenate([first, checks(self._space, self._table, listed, taken, n - len(first), self._rng)])
         if len(first) == n:
             return first
         taken, n = np.concatenate([self._taken, self._space.to_unit(first)]), n - len(first)
@@ -59,8 +61,8 @@ class Planner:
         context = self._context(X, listed is not None)
         acquisition = self._acquisition(context, taken)
         if listed is None:
-            gaps = gap_probes(emulator, context.reference[:SAMPLE])
-            extra = [space.admit(U.cpu().numpy()) for U in (acquisition.suggest(), gaps and gaps[0]) if U is not None]
+            probes = context.reference[SAMPLE:]
+            extra = [space.admit(U.cpu().numpy()) for U in (acquisition.suggest(), probes) if U is not None]
             X = unused(space, np.concatenate([X, *extra]), taken)
         X = X[shortlist(acquisition, emulator.tensor(space.to_unit(X)), n, self._rng)]
         return Batch(emulator, X, listed is not None, taken, self._waiting(taken), self._rng).choose(acquisition, n)
@@ -71,12 +73,10 @@ class Planner:
 
     def _context(self, candidates: np.ndarray, pool: bool) -> Context:
         space, emulator = self._space, self._fit()
-        reference = emulator.tensor(space.to_unit(region(self._settings, self._rng)))
-        weights = reference.new_full((len(reference),), 1 / len(reference))
-        if not pool and (gaps := gap_probes(emulator, reference)):
-            reference, weights = torch.cat([reference, gaps[0]]), torch.cat([weights, gaps[1]])
+        sample = emulator.tensor(space.to_unit(self._settings.sample(SAMPLE, self._rng)))
+        reference, weights = emulator.with_probes(sample, [] if pool else emulator.posteriors)
         U = emulator.tensor(space.to_unit(candidates))
-        return Context(space, reference, weights / weights.sum(), U, pool, int(self._rng.integers(2**31)))
+        return Context(space, reference, weights, U, pool, int(self._rng.integers(2**31)))
 
     def _acquisition(self, context: Context, taken: np.ndarray) -> Acquisition:
         emulator = self._fit()
@@ -88,5 +88,6 @@ class Planner:
     def _waiting(self, taken: np.ndarray) -> np.ndarray:
         """The rows of `taken` whose results the fit lacks: pending, or finished when another process got in first."""
         emulator = self._fit()
-        known = np.isin(self._table.ids, emulator.table.ids[emulator.used.any(1)]) | (self._table.status == "failed")
+        fitted = emulator.table.ids[emulator.table.status == "done"]
+        known = np.isin(self._table.ids, fitted) | (self._table.status == "failed")
         return np.concatenate([self._taken[~known[self._live]], taken[len(self._taken) :]])

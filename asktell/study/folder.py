@@ -7,12 +7,12 @@ import re
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from asktell.errors import InputError, StorageError
 from asktell.study import files
 from asktell.study.format import VERSION, decode_event, encode_event, encode_settings
-from asktell.study.ledger import Event
+from asktell.study.ledger import Event, Note
 from asktell.study.settings import Settings
 
 MALFORMED = (AttributeError, IndexError, KeyError, OverflowError, RecursionError, TypeError, ValueError)
@@ -33,7 +33,6 @@ class Folder:
         self._settings_file = self.path / "study.json"
         self._events = self.path / "events"
         self._latest = self.path / "cache" / "latest"
-        self._warm = self.path / "cache" / "warm.json"
 
     def create(self, settings: Settings) -> bool:
         """Start a study here. False if there is one already."""
@@ -45,7 +44,7 @@ class Folder:
                 return False
             self.path.mkdir(parents=True, exist_ok=True)
             files.sync_folder(self.path.parent)
-            for leftover in (self._latest, self._warm):
+            for leftover in (self._latest, *map(self._note_file, get_args(Note))):
                 leftover.unlink(missing_ok=True)
             if not files.publish(self._settings_file, content):
                 return False
@@ -100,16 +99,17 @@ class Folder:
         files.replace(self._latest, b"%d\n" % (after + 1))
         return True
 
-    @property
-    def warm(self) -> Any:
+    def note(self, name: Note) -> Any:
         try:
-            return json.loads(self._warm.read_bytes())
+            return json.loads(self._note_file(name).read_bytes())
         except (OSError, ValueError):
             return None
 
-    @warm.setter
-    def warm(self, hyperparameters: Any) -> None:
-        files.replace(self._warm, json.dumps(hyperparameters).encode())
+    def keep(self, name: Note, value: Any) -> None:
+        files.replace(self._note_file(name), json.dumps(value).encode())
+
+    def _note_file(self, name: Note) -> Path:
+        return self.path / "cache" / f"{name}.json"
 
     def _remember(self, settings: Settings, content: bytes) -> None:
         self._settings, self._head = settings, content[:HEAD]

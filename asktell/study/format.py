@@ -41,6 +41,7 @@ def decode_event(content: bytes, settings: Settings) -> Event:
             x if asked is True else asked and tuple(asked),
             stored.get("message"),
             stored.get("owner"),
+            stored.get("trusted") is True or None,
         )
         if type(run.id) is not int or run.id < 1 or run.status not in STATUSES:
             raise ValueError(f"a run has the id {run.id!r} and the status {run.status!r}")

@@ -2,18 +2,22 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 from asktell.errors import InputError
 from asktell.study.records import Point, Record
 
 Event = Sequence[Record]  # the new state of each run that one call changed
+Note = Literal["warm", "announced"]  # the last fit's hyperparameters; the runs of which the user has been warned
 
 
 class Store(Protocol):
     """A list of events that only grows, and that others may be appending to."""
 
-    warm: Any
+    def note(self, name: Note) -> Any:
+        """What was last kept under `name`, or None. Notes may be lost."""
+
+    def keep(self, name: Note, value: Any) -> None: ...
 
     def read(self, after: int) -> Iterator[Event]:
         """The events that follow the first `after`."""
@@ -25,12 +29,18 @@ class Store(Protocol):
 class Memory:
     """The store of a study without a folder."""
 
-    def __init__(self, events: Sequence[Event] = (), warm: Any = None) -> None:
+    def __init__(self, events: Sequence[Event] = (), notes: dict[Note, Any] | None = None) -> None:
         self.events = list(events)
-        self.warm = warm
+        self._notes = dict(notes or {})
 
     def copy(self) -> "Memory":
-        return Memory(self.events, self.warm)
+        return Memory(self.events, self._notes)
+
+    def note(self, name: Note) -> Any:
+        return self._notes.get(name)
+
+    def keep(self, name: Note, value: Any) -> None:
+        self._notes[name] = value
 
     def read(self, after: int) -> Iterator[Event]:
         return iter(self.events[after:])

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from asktell.space import Choice, Space
+from asktell.study.wild import wild
 
 STATUSES = ("pending", "done", "failed", "cancelled", "retracted")
 
@@ -26,6 +28,7 @@ class Record(NamedTuple):
     asked: Point | None = None  # the point handed out, which `x` may be a rounding of
     message: str | None = None
     owner: str | None = None
+    trusted: bool | None = None  # the user vouches for the result, however wild
 
     @property
     def finished(self) -> bool:
@@ -82,6 +85,12 @@ class Table(NamedTuple):
     noise: np.ndarray  # (n, k): the told standard deviation, or NaN
     status: np.ndarray  # (n,) of str
     asked: np.ndarray  # (n, d): X before any rounding by the user, so exactly the rows taken from a pool or design
+    aside: np.ndarray  # (n, k): whether the result is too wild to fit
+
+    @property
+    def usable(self) -> np.ndarray:
+        """`y`, with NaN for the results set aside too."""
+        return np.where(self.aside, np.nan, self.y)
 
 
 def as_points(X: np.ndarray, space: Space) -> list[Point]:
@@ -103,10 +112,21 @@ def as_table(records: Sequence[Record], space: Space, k: int) -> Table:
     X = asked = as_array([record.x for record in records], space)
     if any(record.asked not in (None, record.x) for record in records):
         asked = as_array([record.asked or record.x for record in records], space)
-    table = Table(np.array([record.id for record in records], dtype=int), X, y, noise, status, asked)
+    table = Table(
+        np.array([record.id for record in records], dtype=int), X, y, noise, status, asked, set_aside(records, space, k)
+    )
     for array in table:
         array.flags.writeable = False
     return table
+
+
+def set_aside(records: Sequence[Record], space: Space, k: int) -> np.ndarray:
+    """(n, k) which results are too wild to fit."""
+    nothing = (None,) * k
+    y = np.array([record.y if record.status == "done" else nothing for record in records], dtype=float).reshape(-1, k)
+    trusted = np.array([bool(record.trusted) for record in records], dtype=bool)
+    places = cache(lambda: space.to_unit(as_array([record.x for record in records], space)))
+    return np.column_stack([wild(column, trusted, places) for column in y.T])
 
 
 def as_runs(records: Sequence[Record], space: Space, now: float) -> list[Run]:

@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
 
@@ -17,6 +18,7 @@ from asktell.study import recipes
 DESIGNS: dict[str, Any] = {"latin_hypercube": LatinHypercube, "sobol": Sobol, "sliced_factorial": SlicedFactorial}
 
 _POOL_AS_REGION = 200  # rows
+_REFERENCE = 256  # points
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +80,18 @@ class Settings:
             return None
         rows = self.candidates if self.space.missing else self.candidates[self.space.feasible(self.candidates)]
         return rows if len(rows) else None
+
+    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Up to `n` points that stand for where the surrogate is used: the feasible space, or a large pool."""
+        rows = self.region
+        return self.space.sample(n, rng) if rows is None else rows[rng.permutation(len(rows))[:n]]
+
+    @cached_property
+    def reference(self) -> np.ndarray | None:
+        """A `sample` that is the same every time; None if the constraints that it needs are missing."""
+        if self.region is None and self.space.missing:
+            return None
+        return self.sample(_REFERENCE, np.random.default_rng([self.seed, 0, 3]))
 
     def to_json(self) -> dict[str, Any]:
         pool = self.candidates

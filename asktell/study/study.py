@@ -9,16 +9,16 @@ from collections.abc import Callable, Sequence
 from datetime import timedelta
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from asktell.errors import DataWarning, ExhaustedError, InputError
 from asktell.study.asking import spares_after, still_good
 from asktell.study.folder import Folder
-from asktell.study.ledger import Event, Ledger, Memory, Store
+from asktell.study.ledger import Event, Ledger, Memory, Note, Store
 from asktell.study.recipes import MissingCode
-from asktell.study.records import Record, Run, Table, as_array, as_points, as_runs, as_table
+from asktell.study.records import Record, Run, Table, as_array, as_points, as_runs, as_table, set_aside
 from asktell.study.results import parse_noise, parse_results
 from asktell.study.settings import Settings, whole_number
 from asktell.study.telling import Telling, Told
@@ -83,8 +83,10 @@ class Study:
             if folder.create(self.settings) or folder.settings().to_json() == self.settings.to_json():
                 ledger.commit(lambda: () if ledger.runs else runs)
                 if tuple(ledger.runs.values()) == runs:
-                    self._ledger, self._table, warm = ledger, None, self.warm
-                    return self.keep_warm(warm)
+                    for name in get_args(Note):
+                        folder.keep(name, self._ledger.store.note(name))
+                    self._ledger, self._table = ledger, None
+                    return
             raise InputError(f"{path} holds another study. Save to a new folder.")
 
     def refresh(self) -> None:
@@ -175,7 +177,46 @@ class Study:
         event = self._commit(decide)
         for note in notes:
             warnings.warn(note, DataWarning, stacklevel=4)
+        if event:
+            self.announce_set_aside(stacklevel=5)
         return event
+
+    def set_aside(self) -> list[tuple[Record, int]]:
+        """The results that are too wild to fit, each as its run and the index of its output."""
+        runs = self.records
+        return [
+            (runs[row], k) for row, k in np.argwhere(set_aside(runs, self.settings.space, len(self.settings.noise)))
+        ]
+
+    def announce_set_aside(self, stacklevel: int) -> None:
+        """Warn of the results that are set aside, unless some process has already done so."""
+        with self._lock:
+            if not (found := [[run.id, run.y[k]] for run, k in self.set_aside()]):
+                return
+            store = self._ledger.store
+            announced = note if isinstance(note := store.note("announced"), list) else []
+            if not (new := sorted(entry for entry in found if entry not in announced)):
+                return
+            store.keep("announced", announced + new)
+        listed = ", ".join(f"run {id} ({value:.6g})" for id, value in new[:10]) + ", ..." * (len(new) > 10)
+        warnings.warn(
+            f"Set aside, as far beyond every other result: {listed}. The study keeps such a result, but the surrogate "
+            "leaves it out unless a run close by agrees. If it is right, use trust; if it is wrong, use retract.",
+            DataWarning,
+            stacklevel=stacklevel,
+        )
+
+    def trust(self, *ids: int) -> list[Run]:
+        """Vouch for results, so that they are never set aside. Returns the runs that changed."""
+
+        def decide() -> Event:
+            runs = [self._ledger.run(id) for id in sorted(set(map(_id, ids)))]
+            for run in runs:
+                if run.status != "done":
+                    raise InputError(f"Run {run.id} is {run.status}, so it has no result to trust. Tell one first.")
+            return [run._replace(trusted=True) for run in runs if not run.trusted]
+
+        return self._as_runs(self._commit(decide))
 
     def cancel(self, *ids: int) -> list[Run]:
         """Give up pending runs. Returns those that changed."""
@@ -200,10 +241,10 @@ class Study:
     @property
     def warm(self) -> Any:
         """The fitted hyperparameters last kept, or None. They are only a starting point, and may be lost."""
-        return self._ledger.store.warm
+        return self._ledger.store.note("warm")
 
     def keep_warm(self, hyperparameters: Any) -> None:
-        self._ledger.store.warm = hyperparameters
+        self._ledger.store.keep("warm", hyperparameters)
 
     def _withdraw(self, ids: Sequence[int], status: str, allowed: tuple[str, ...], remedy: str) -> list[Run]:
         def decide() -> Event:

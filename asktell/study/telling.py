@@ -85,7 +85,7 @@ class Telling:
         if old.status != "done":
             if old.status == "retracted" and _same(old.y, row.y) and _has_any(row.y):
                 self._revived.append(id)
-            new = old._replace(status=_status(row), y=row.y, noise=row.noise, message=row.message)
+            new = old._replace(status=_status(row), y=row.y, noise=row.noise, message=row.message, trusted=None)
             if old.status == new.status == "failed":
                 new = old._replace(message=old.message or row.message)
         elif _has_any(row.y) and _agree(old.y, row.y) and _agree(old.noise, row.noise):

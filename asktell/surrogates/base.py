@@ -4,13 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from asktell.errors import NoDataError
+from asktell.surrogates.validation import Validation
 
 _FOLDS = 5
 
@@ -35,10 +36,16 @@ class Data:
     seed: int = 0
     warm: Any = None
 
+    # For the built-in surrogates, and not part of the protocol.
+    ids: Tensor | None = None  # (n,) of the runs, which keeps each in its fold as the study grows
+    logs: Tensor | None = None  # (n,) log |value / scale| if all have one sign, with the digits that `y` has lost
+    region: Tensor | None = None  # (r, D) points that stand for where the surrogate will be used
+
     def subset(self, rows: Any) -> "Data":
         """The same data with only `rows` (indices or a mask), and no warm start."""
         rows = torch.as_tensor(rows, device=self.X.device)
-        return replace(self, X=self.X[rows], y=self.y[rows], noise=self.noise[rows], warm=None)
+        ids, logs = (None if column is None else column[rows] for column in (self.ids, self.logs))
+        return replace(self, X=self.X[rows], y=self.y[rows], noise=self.noise[rows], warm=None, ids=ids, logs=logs)
 
 
 class HeldOut(NamedTuple):
@@ -48,10 +55,27 @@ class HeldOut(NamedTuple):
     variance: Tensor
 
 
+@dataclass(frozen=True, eq=False)
+class Leaf:
+    """One box of a partition, with each cut at the middle of its gap.
+
+    Attributes:
+        low, high: (D,) corners in the unit cube.
+        runs: How many results it holds.
+        model: What was fitted in it.
+    """
+
+    low: Tensor
+    high: Tensor
+    runs: int
+    model: Literal["gp", "linear"]
+
+
 class Surrogate(Protocol):
     """Anything that turns data into a posterior. The same data must give the same posterior.
 
-    Set `differentiable = False` on one whose posterior autograd cannot pass through.
+    Set `differentiable = False` on one whose posterior autograd cannot pass through, and `partitions = True` on one
+    whose posterior always has a `partition`.
     """
 
     def fit(self, data: Data) -> "Posterior": ...
@@ -66,11 +90,17 @@ class Posterior(ABC):
         noise: The noise variance of a future result.
         state: Plain JSON that lets the next fit start warm, or None.
         validation: How `leave_one_out` is computed, in words.
+        optimism: The factor on `leave_one_out`'s residuals, if something fitted to all the runs flatters them.
+        gaussian: Whether the mean and covariance describe it in full. If not, `draws` should.
+        exploration: The share of runs that should fill the space regardless, in case the model's very form is wrong.
     """
 
     noise: float = 0.0
     state: Any = None
     validation: str = f"{_FOLDS}-fold"
+    optimism: float = 1.0
+    gaussian: bool = True
+    exploration: float = 0.0
 
     def __init__(self, data: Data, surrogate: Surrogate | None = None) -> None:
         self.data = data
@@ -91,6 +121,33 @@ class Posterior(ABC):
     def error_variance(self, X: Tensor) -> Tensor:
         """(m,) expected squared error of the mean, as reported to the user."""
         return self.variance(X)
+
+    def noise_at(self, X: Tensor) -> Tensor:
+        """(m,) noise variance of future results."""
+        return X.new_full((len(X),), float(self.noise))
+
+    def hardness(self, X: Tensor) -> Tensor:
+        """(m,) expected squared error over `variance`, judging by the results held out nearby."""
+        return self.validated.factor(X)
+
+    @cached_property
+    def validated(self) -> Validation:
+        y = self.data.y
+        mean, variance = self.leave_one_out() if len(y) >= 3 and y.any() else (y, torch.ones_like(y))
+        return Validation(self.data.X, self.lengthscales, y - mean, variance, self.optimism)
+
+    def predictive(self, runs: Data) -> HeldOut:
+        """What to expect of the results of other `runs`."""
+        noise = torch.where(runs.noise.isnan(), self.noise_at(runs.X), runs.noise)
+        return HeldOut(self.mean(runs.X), self.variance(runs.X) + noise)
+
+    def probes(self, sample: Tensor) -> tuple[Tensor, Tensor]:
+        """Points in doubtful slivers that an even (r, D) `sample` misses, and the share of the cube each stands for."""
+        return sample[:0], sample[:0, 0]
+
+    def partition(self) -> list[Leaf]:
+        """The boxes that have a model of their own, if the space is divided."""
+        return []
 
     def covariance_with(self, A: Tensor) -> Callable[[Tensor], Tensor]:
         """`covariance(A, ·)`, doing only once whatever depends on `A` alone."""
@@ -126,7 +183,5 @@ class Posterior(ABC):
         mean, variance = torch.empty_like(data.y), torch.empty_like(data.y)
         for k in np.unique(fold):
             held = torch.as_tensor(fold == k, device=data.X.device)
-            rest = self._surrogate.fit(data.subset(~held))
-            mean[held] = rest.mean(data.X[held])
-            variance[held] = rest.variance(data.X[held]) + data.noise[held].nan_to_num(rest.noise)
+            mean[held], variance[held] = self._surrogate.fit(data.subset(~held)).predictive(data.subset(held))
         return HeldOut(mean, variance)

@@ -145,7 +145,7 @@ def test_one_output_has_plain_shapes_even_if_it_is_named(filled):
 def test_history_of_a_reopened_study(filled, tmp_path):
     designer = filled(SQUARE, wave, 40, path=tmp_path / "study")
     found = Designer.open(designer.path).diagnose()
-    designer.tell([0.5, 0.5], 100.0)  # a diagnosis is of the study as it was
+    designer.tell([0.5, 0.5], 3.0)  # a diagnosis is of the study as it was
     runs, errors = found.history
     assert (runs[-1], errors[-1]) == (40, found.relative_error)
     assert (np.diff(runs) > 0).all()

@@ -193,3 +193,16 @@ def test_the_shell_examples_in_the_docs_run(page, tmp_path):
     result = subprocess.run(["sh", "-ec", script, sys.executable], cwd=tmp_path, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     assert "Warning" not in result.stderr
+
+
+def test_a_wild_result_is_announced_listed_and_can_be_trusted(asktell):
+    asktell("init plate --input x=0:1 --output stress --surrogate gp")
+    rows = "".join(f"{k / 10},{-999 if k == 4 else k**2}\n" for k in range(11)).replace("-999", "-9.99e5")
+    assert "run 5 (-999000)" in asktell("tell plate -", stdin=f"x,stress\n{rows}").stderr
+    assert "Warning" not in asktell("ask plate").stderr
+    assert json.loads(asktell("status plate --json").stdout)["set_aside"] == [5]
+    assert re.search(r"from 0 to 100\n.*\nset aside +run 5, as stress = -999000", asktell("status plate").stdout)
+    assert re.search(r"Set aside</caption>.*<td>5</td><td>-999000</td>", asktell("report plate -o -").stdout)
+    assert "no result to trust" in asktell("trust plate 12", code=2).stderr
+    assert "Trusted run 5" in asktell("trust plate 5").stderr
+    assert "set aside" not in asktell("status plate").stdout

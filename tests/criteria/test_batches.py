@@ -124,7 +124,7 @@ def test_the_exchange_pass_is_the_papers_algorithm_from_the_greedy_batch():
     def gain(batch):
         S = context.unit(batch)
         cross, own = posterior.covariance(S, context.reference), posterior.covariance(S, S)
-        return (weights @ (cross * torch.linalg.solve(own, cross)).sum(0)).item()
+        return (weights @ (cross * torch.linalg.solve(own + posterior.noise_at(S).diag(), cross)).sum(0)).item()
 
     batch = greedy.tolist()
     for place in range(8):

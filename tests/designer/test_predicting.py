@@ -130,7 +130,7 @@ def test_conflicting_exact_results_are_reported_and_averaged():
 
 def test_a_retracted_result_leaves_no_trace():
     designer = Designer(SQUARE, seed=0)
-    designer.tell(POINTS, hill(POINTS) + 50 * (np.arange(24) == 3))
+    designer.tell(POINTS, hill(POINTS) + 2 * (np.arange(24) == 3))
     designer.ask()
     designer.retract(4)
     designer.tell_run(4, hill(POINTS)[3])

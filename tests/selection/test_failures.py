@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal, qmc
 
 from asktell import Designer
-from asktell.selection.success import _Classifier, _kernel
+from asktell.selection.success import _fitted, _kernel
 
 REGIONS = {
     "edge": (2, lambda X: X[:, 0] > 0.7),
@@ -56,6 +56,6 @@ def test_the_classifier_matches_exact_orthant_probabilities():
         covariance = (_kernel(X[:n], X[:n], 0.5, 3.0) + torch.eye(n)) * torch.outer(sign[:n], sign[:n])
         return multivariate_normal(cov=covariance.numpy(), seed=0).cdf(np.zeros(n))
 
-    classifier = _Classifier.fit(X[:6], sign[:6], 0.5, 3.0)
-    assert classifier.evidence == pytest.approx(np.log(evidence(6)), abs=0.05)
-    assert classifier.chance(X[6:]).item() == pytest.approx(evidence(7) / evidence(6), abs=0.02)
+    found, chance = _fitted(X[:6], sign[:6], 0.5, 3.0)
+    assert found == pytest.approx(np.log(evidence(6)), abs=0.05)
+    assert chance(X[6:]).item() == pytest.approx(evidence(7) / evidence(6), abs=0.02)

@@ -7,15 +7,20 @@ import gpytorch
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import minimize, rosen, rosen_der
 from scipy.stats import qmc
 
-from asktell import Designer, InputError, problems
+from asktell import Designer, ExtrapolationWarning, InputError, problems
 from asktell.surrogates import GP, Data
 from asktell.surrogates.gp.borrowed import BorrowedKernel
+from asktell.surrogates.gp.descent import descend
+from asktell.surrogates.gp.fitting import Fit
 from asktell.surrogates.gp.kernels import ProductKernel, RadialKernel, SumKernel
-from asktell.surrogates.gp.model import Model
+from asktell.surrogates.gp.model import Model, NoiseShape
 from asktell.surrogates.gp.posterior import GPPosterior
-from asktell.surrogates.gp.solve import trend_basis
+from asktell.surrogates.gp.scales import Bend
+from asktell.surrogates.gp.trend import trend_basis
+from asktell.surrogates.layout import folds_of
 
 
 def wavy(n=24, d=3, noise=np.nan, seed=0):
@@ -32,8 +37,8 @@ def borrowed(X):
 
 KERNELS = {
     "gaussian": lambda X: RadialKernel("gaussian", 3),
-    "warped oblique": lambda X: RadialKernel("matern52", 3, warped=True, axis=torch.ones(3)),
-    "curved": lambda X: RadialKernel("matern32", 3, axis=torch.ones(3), curved=True),
+    "warped oblique": lambda X: RadialKernel("matern52", 3, warped=True, mixes=torch.ones(3, 2)),
+    "curved": lambda X: RadialKernel("matern32", 3, axis=torch.ones(3)),
     "product": lambda X: ProductKernel("gaussian", 3, warped=True),
     "rough product": lambda X: ProductKernel("matern52", 3),
     "sum": lambda X: SumKernel(ProductKernel("gaussian", 3), RadialKernel("matern32", 3)),
@@ -41,8 +46,8 @@ KERNELS = {
 }
 
 
-def model_of(name, data, degree=1, mean=None):
-    model = Model(KERNELS[name](data.X), degree, mean, data.X)
+def model_of(name, data, degree=1, mean=None, **parts):
+    model = Model(KERNELS[name](data.X), degree, mean, data.X, **parts)
     model.load(model.start + np.random.default_rng(1).normal(0, 0.3, len(model.start)))
     return model
 
@@ -60,6 +65,60 @@ def test_the_gradient_of_the_loss_matches_finite_differences(name, noise):
         for step in 1e-5 * np.eye(len(vector))
     ]
     np.testing.assert_allclose(model.loss(vector, data)[1], numeric, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("blur", [0, 1e-3])
+@pytest.mark.parametrize("noise", [np.nan, 0.01])
+def test_the_gradient_holds_with_a_bent_response_and_uneven_noise(noise, blur):
+    data = wavy()
+    data.noise[::3] = noise
+    model = model_of("warped oblique", data, degree=0, scale=Bend(data), shape=NoiseShape(3, 2, 1.0))
+    model.blur, vector = blur, model.vector
+    steps = 1e-5 * np.eye(len(vector))
+    numeric = [(model.loss(vector + step, data)[0] - model.loss(vector - step, data)[0]) / 2e-5 for step in steps]
+    np.testing.assert_allclose(model.loss(vector, data)[1], numeric, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_a_batch_of_searches_is_the_same_as_each_alone(name):
+    data, rng = wavy(), np.random.default_rng(0)
+    model = model_of(name, data, scale=Bend(data), shape=NoiseShape(3, 1, 1.0))
+    starts, seen = model.vector + rng.normal(0, 0.1, (3, len(model.vector))), rng.random((3, 24)) < 0.8
+    values, vectors = model.search(data, starts, 4, seen)
+    for k in range(3):
+        (value,), (vector,) = model.search(data.subset(seen[k]), starts[k : k + 1], 4)
+        assert values[k] == pytest.approx(value, abs=1e-6)
+        np.testing.assert_allclose(vectors[k], vector, atol=1e-6)
+
+
+def test_descent_ends_where_scipys_does():
+    def losses(vectors, _):
+        return np.array([1e4 * rosen(x) for x in vectors]), np.array([1e4 * rosen_der(x) for x in vectors])
+
+    starts = np.array([[-1.0, 0.5, 0.2], [0.6, 0.6, 0.6]])
+    found = descend(losses, starts, np.full(3, -2.0), np.full(3, 0.7), steps=200)[1]
+    expected = minimize(rosen, starts[0], jac=rosen_der, bounds=[(-2, 0.7)] * 3).x
+    np.testing.assert_allclose(found, [expected] * 2, atol=0.01)
+
+
+def test_a_held_out_prediction_owes_nothing_to_the_result_itself():
+    data = wavy(n=32)
+    changed = replace(data, y=data.y + 0.01 * (torch.arange(32) == 5))
+    honest = [GP().fit(each).leave_one_out().mean[5].item() for each in (data, changed)]
+    flattered = [Fit(Model(RadialKernel("matern52", 3), 0, None, data.X), each) for each in (data, changed)]
+    flattered = [fit.posterior().leave_one_out().mean[5].item() for fit in flattered]
+    assert abs(honest[0] - honest[1]) < 1e-9 < 1e-5 < abs(flattered[0] - flattered[1])
+
+
+def test_a_run_keeps_its_fold_as_the_study_grows_and_shares_it_with_its_replicates():
+    data = replace(wavy(), ids=torch.arange(1, 25))
+    rows = [0, 1, 2, 4, 5, 7, 8, 9, 10, 15]
+    earlier, later = folds_of(data.subset(rows)), folds_of(data)
+    assert earlier.plan == later.plan
+    np.testing.assert_array_equal(earlier.judged, later.judged[:, rows])
+    twice = folds_of(replace(data.subset([*range(24), *range(24)]), ids=None))
+    assert twice.whole
+    np.testing.assert_array_equal(twice.seen[:, :24], twice.seen[:, 24:])
 
 
 def test_the_product_gradient_holds_across_strips():
@@ -89,7 +148,7 @@ def test_the_posterior_is_universal_kriging(name, degree):
     data, new = wavy(), wavy(7, seed=1).X
     posterior = GPPosterior(model := model_of(name, data, degree), data)
     kernel, F = model.kernel.forward, trend_basis(data.X, degree)
-    K = kernel(data.X, data.X) + model.nugget * torch.eye(len(F))
+    K = kernel(data.X, data.X) + model.nugget(data.X).diag()
     bordered = torch.cat([torch.cat([K, F], 1), torch.cat([F.T, F.new_zeros(F.shape[1], F.shape[1])], 1)])
     right = torch.cat([kernel(data.X, new), trend_basis(new, degree).T])
     weights = torch.linalg.solve(bordered, right)
@@ -142,7 +201,8 @@ def test_a_quadratic_trend_extrapolates_a_quadratic():
     designer = Designer([(0, 1), (0, 1)], surrogate=GP(trend="quadratic"), seed=0)
     X = designer.ask(12)
     designer.tell(X, 3 * X[:, 0] * X[:, 1] - X[:, 1] ** 2)
-    assert designer.predict([[3.0, -2.0]]).mean[0] == pytest.approx(-22, rel=1e-4)
+    with pytest.warns(ExtrapolationWarning):
+        assert designer.predict([[3.0, -2.0]]).mean[0] == pytest.approx(-22, rel=1e-4)
 
 
 def test_a_users_kernel_is_solved_densely_past_800_runs_and_left_untouched():

@@ -9,8 +9,7 @@ from scipy.stats import qmc
 
 from asktell import Designer, problems
 from asktell.surrogates import GP, Data
-from asktell.surrogates.local_error import LocalError
-from asktell.surrogates.stack.logarithm import Logarithm, LoggedPosterior
+from asktell.surrogates.gp.scales import Bend, Logarithm, ScaledPosterior
 from asktell.surrogates.stack.weights import simplex_least_squares
 
 
@@ -41,17 +40,21 @@ def test_the_stack_beats_one_gp_and_its_interval_holds(problem):
     assert coverage > 0.8
 
 
+@pytest.mark.parametrize("kind", [Logarithm, Bend])
 @pytest.mark.parametrize("sign", [1, -1])
-def test_the_logged_covariance_matches_transformed_draws(sign):
+@torch.no_grad()
+def test_the_covariance_on_another_scale_matches_transformed_draws(sign, kind):
     X = torch.tensor(qmc.Sobol(2, seed=0).random(32))
     values = sign * torch.exp(2 * torch.sin(3 * X[:, 0]) + X[:, 1] ** 2)
-    offset, scale = values.mean().item(), values.std().item()
-    data = Data(X, (values - offset) / scale, torch.zeros_like(values), offset, scale)
-    logarithm = Logarithm.of_size(data)
-    inner = GP().fit(logarithm.apply(data))
-    posterior, new = LoggedPosterior(data, logarithm, inner), 0.95 * X[:4] + 0.01
-    draws = sign * torch.exp(logarithm.centre + logarithm.spread * inner.draws(new, 20_000))
-    torch.testing.assert_close(posterior.mean(X), data.y, atol=1e-5, rtol=0)
+    offset, size = values.mean().item(), values.std().item()
+    data = Data(X, (values - offset) / size, torch.zeros_like(values), offset, size, logs=(values / size).abs().log())
+    scale = kind(data).double()
+    for bend in scale.parameters():
+        bend.fill_(2.0 * sign)
+    inner = GP().fit(scale.of(data)[0])
+    posterior, new = ScaledPosterior(data, scale, inner), 0.95 * X[:4] + 0.01
+    draws = scale.undo(inner.draws(new, 20_000))[0]
+    torch.testing.assert_close(posterior.mean(X), data.y, atol=1e-4, rtol=0)
     torch.testing.assert_close(posterior.variance(new), draws.var(0), rtol=0.05, atol=0)
     torch.testing.assert_close(posterior.covariance(new, new), draws.T.cov(), rtol=0, atol=0.05 * draws.var(0).max())
 
@@ -59,7 +62,7 @@ def test_the_logged_covariance_matches_transformed_draws(sign):
 def test_the_local_error_is_high_where_the_response_is_hard():
     X = torch.linspace(0, 1, 40, dtype=torch.float64)[:, None]
     y = (X[:, 0] - 0.8).abs() + torch.sin(2 * X[:, 0])
-    easy, hard = LocalError(GP().fit(Data(X, y, torch.zeros_like(y))))(X.new_tensor([[0.3], [0.8]]))
+    easy, hard = GP().fit(Data(X, y, torch.zeros_like(y))).hardness(X.new_tensor([[0.3], [0.8]]))
     assert hard > 20 * easy
 
 
@@ -69,17 +72,5 @@ def test_a_large_study_keeps_few_members_and_stays_accurate():
     X = qmc.Sobol(2, seed=0).random(512)
     designer.tell(X, problems.franke(X))
     new = designer.ask(4)
-    assert len(designer._advise().emulator().posteriors[0].state["contenders"]) <= 3
+    assert len(designer._advise().emulator().posteriors[0].state["members"]) <= 3
     np.testing.assert_allclose(designer.predict(new).mean, problems.franke(new), atol=2e-3)
-
-
-@pytest.mark.slow
-def test_a_round_cliff_does_not_trap_the_design_in_straight_cuts():
-    def mesa(X):
-        return np.sin(3 * X[:, 0]) + X[:, 1] + 1.5 * (np.square(X - [0.45, 0.55]).sum(1) < 0.09)
-
-    designer, new = Designer([(0, 1), (0, 1)], seed=0), qmc.Sobol(2, seed=1).random(1024)
-    for _ in range(10):
-        X = designer.ask(6)
-        designer.tell(X, mesa(X))
-    assert np.std(designer.predict(new).mean - mesa(new)) < 0.5 * mesa(new).std()

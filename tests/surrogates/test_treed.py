@@ -11,15 +11,16 @@ from scipy.stats import qmc
 
 from asktell import Choice, Designer, InputError
 from asktell.surrogates import GP, Data, Treed
+from asktell.surrogates.breaks import fit_if_broken
+from asktell.surrogates.breaks.boundary import Boundary
+from asktell.surrogates.breaks.cuts import Cut, probes
+from asktell.surrogates.breaks.sided import SidedKernel, with_sides
 from asktell.surrogates.compute import computing, gradient_of
 from asktell.surrogates.gp.kernels import ProductKernel, RadialKernel
 from asktell.surrogates.gp.model import Model
-from asktell.surrogates.treed.breaks import fit_if_broken
-from asktell.surrogates.treed.cuts import Cut, probes
 from asktell.surrogates.treed.fork import Fork
 from asktell.surrogates.treed.leaves import LeafPosterior, model_of
 from asktell.surrogates.treed.posterior import TreedPosterior
-from asktell.surrogates.treed.sided import SidedKernel, with_sides
 
 
 @pytest.fixture(autouse=True)
@@ -53,6 +54,10 @@ def on_cliff(name):
     return FITS[name](data_of(points(30), cliff(points(30))))
 
 
+def cuts_of(posterior):
+    return posterior.cuts if isinstance(posterior, TreedPosterior) else posterior.breaks
+
+
 def gap_of(X, place, axis=0):
     x = X[:, axis]
     return Cut(axis, x[x <= place].max().item(), x[x > place].min().item())
@@ -61,7 +66,7 @@ def gap_of(X, place, axis=0):
 @both
 def test_finds_the_cliff_and_is_accurate_on_both_sides(name):
     posterior, gap = on_cliff(name), gap_of(points(30), 0.6)
-    assert posterior.cuts == [gap]
+    assert cuts_of(posterior) == [gap]
     below, above = posterior.partition()
     assert (below.low.tolist(), below.high.tolist(), below.runs) == ([0, 0], [gap.middle, 1], 18)
     assert (above.low.tolist(), above.high.tolist(), above.runs) == ([gap.middle, 0], [1, 1], 12)
@@ -95,7 +100,7 @@ def test_the_runs_that_end_the_gap_are_not_known_to_be_on_their_side(name):
     posterior = on_cliff(name)
     data, held = posterior.data, posterior.leave_one_out()
     assert "without the run" in posterior.validation
-    for end in posterior.cuts[0][1:3]:
+    for end in cuts_of(posterior)[0][1:3]:
         row = data.X[:, 0] == end
         refit = FITS[name](data.subset(~row))
         assert held.mean[row] == pytest.approx(refit.mean(data.X[row]), abs=0.03)
@@ -107,16 +112,18 @@ def test_the_runs_that_end_the_gap_are_not_known_to_be_on_their_side(name):
 def test_a_warm_fit_puts_new_runs_in_the_gap_on_their_sides(name):
     earlier = on_cliff(name)
     new = points(7, seed=3)
-    new[:, 0] = torch.linspace(*earlier.cuts[0][1:3], 9)[1:-1]
+    new[:, 0] = torch.linspace(*cuts_of(earlier)[0][1:3], 9)[1:-1]
     X = torch.cat([earlier.data.X, new])
     data = data_of(X, cliff(X), warm=json.loads(json.dumps(earlier.state, allow_nan=False)))
     first, second = FITS[name](data), FITS[name](data)
-    assert first.cuts == [gap_of(X, 0.6)]
+    assert cuts_of(first) == [gap_of(X, 0.6)]
     assert first.state == second.state
 
 
 @both
-@pytest.mark.parametrize("warm", [7, {"tree": [9, 0.5, None, None], "tuned": [[]], "cuts": [[0, 1]], "fits": {}}])
+@pytest.mark.parametrize(
+    "warm", [7, {"tree": [9, 0.5, None, None], "tuned": [[]], "square": {"cuts": [[0, 1]]}, "curved": [3]}]
+)
 def test_a_foreign_warm_start_is_ignored(name, warm):
     assert FITS[name](replace(on_cliff(name).data, warm=warm)).state == on_cliff(name).state
 
@@ -126,14 +133,14 @@ def test_a_foreign_warm_start_is_ignored(name, warm):
 def test_finds_a_cliff_through_noise(name, noise):
     X = points(50)
     posterior = FITS[name](data_of(X, cliff(X) + 0.05 * torch.tensor(np.random.default_rng(0).normal(size=50)), noise))
-    assert posterior.cuts == [gap_of(X, 0.6)]
+    assert cuts_of(posterior) == [gap_of(X, 0.6)]
     assert posterior.noise**0.5 == pytest.approx(0.05, rel=0.4)
 
 
 @both
 def test_places_the_cut_among_more_runs_than_the_search_sees(name):
     X = points(260, 1)
-    assert FITS[name](data_of(X, cliff(X))).cuts == [gap_of(X, 0.6)]
+    assert cuts_of(FITS[name](data_of(X, cliff(X)))) == [gap_of(X, 0.6)]
 
 
 def test_the_mixture_has_the_moments_of_trees_with_their_splits_placed_exactly():
@@ -210,8 +217,8 @@ def test_breaks_are_found_on_several_axes_and_kinks_too():
     X = points(80, 4)
     y = torch.sin(2 * X[:, 3] + X[:, 0]) + (X[:, 0] > 0.3) - 0.7 * (X[:, 2] > 0.65) + 2 * (X[:, 1] - 0.5).abs()
     posterior = across_breaks(data_of(X, y))
-    assert [cut.axis for cut in sorted(posterior.cuts)] == [0, 1, 2]
-    assert [cut.middle for cut in sorted(posterior.cuts)] == pytest.approx([0.3, 0.5, 0.65], abs=0.02)
+    assert [cut.axis for cut in sorted(cuts_of(posterior))] == [0, 1, 2]
+    assert [cut.middle for cut in sorted(cuts_of(posterior))] == pytest.approx([0.3, 0.5, 0.65], abs=0.02)
     assert sum(leaf.runs for leaf in posterior.partition()) == 80
 
 
@@ -221,32 +228,51 @@ def test_several_cuts_on_one_axis_all_follow_new_runs():
 
     X = points(45)
     earlier, new = across_breaks(data_of(X, stairs(X))), points(9, seed=1)
-    new[:, 0] = torch.cat([torch.linspace(cut.low, cut.high, 5)[1:-1] for cut in earlier.cuts])
+    new[:, 0] = torch.cat([torch.linspace(cut.low, cut.high, 5)[1:-1] for cut in cuts_of(earlier)])
     X = torch.cat([X, new])
-    assert sorted(across_breaks(data_of(X, stairs(X), warm=earlier.state)).cuts) == [
+    assert sorted(across_breaks(data_of(X, stairs(X), warm=earlier.state)).breaks) == [
         gap_of(X, k / 3.5) for k in (1, 2, 3)
     ]
 
 
-@pytest.mark.parametrize("bend", [0, 1.2])
-def test_a_cliff_at_an_angle_gets_one_tilted_cut_that_follows_new_runs(bend):
-    def above(X):
-        return X[:, 0] + 0.3 * X[:, 1] + bend * (X[:, 1] - 0.5) ** 2 > 0.7
+SHAPES = {
+    "tilted": lambda X: X[:, 0] + 0.3 * X[:, 1] > 0.7,
+    "round": lambda X: (X - 0.45).square().sum(1) < 0.1,
+    "wavy": lambda X: X[:, 1] > 0.5 + 0.15 * torch.sin(9 * X[:, 0]),
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_cliff_of_any_shape_gets_one_boundary_that_follows_new_runs(shape):
+    def response(X):
+        return torch.sin(3 * X[:, 1]) + 1.5 * SHAPES[shape](X)
 
     state = None
     for X in (points(50), torch.cat([points(50), points(20, seed=1)])):
-        posterior = across_breaks(data_of(X, torch.sin(3 * X[:, 1]) + 1.5 * above(X), warm=state))
-        (cut,), state = posterior.cuts, json.loads(json.dumps(posterior.state))
-        assert torch.equal(cut.above(X), above(X).double())
-    Z = points(500, seed=2)
-    assert ((cut.above(Z) > 0.5) == above(Z)).double().mean() > 0.95
-    holding = (cut.coordinate(X) - cut.middle).abs() < 0.51 * cut.width
-    assert (posterior.leave_one_out().mean - posterior.data.y)[holding].abs().min() > 0.5
+        posterior = across_breaks(data_of(X, response(X), warm=state))
+        (boundary,), state = posterior.breaks, json.loads(json.dumps(posterior.state))
+        assert len((boundary.above(X) == SHAPES[shape](X)).unique()) == 1  # either side may be called above
+    Z, smooth = points(500, seed=2), GP().fit(data_of(X, response(X)))
+    misses, covariance = posterior.mean(Z) - response(Z), posterior.covariance(Z, Z)
+    assert misses.abs().mean() < 0.6 * (smooth.mean(Z) - response(Z)).abs().mean()
+    assert 0.5 < (posterior.variance(Z).mean() / misses.square().mean()).sqrt() < 2
+    torch.testing.assert_close(posterior.mean(X), response(X), atol=1e-3, rtol=0)
+    torch.testing.assert_close(covariance.diagonal(), posterior.variance(Z))
+    assert torch.linalg.eigvalsh(covariance).min() > -1e-6
+
+
+def test_a_boundary_doubts_a_held_out_run_as_a_refit_does():
+    X = points(30)
+    above = SHAPES["round"](X)
+    boundary = Boundary(X, above, "matern52")
+    refits = [Boundary(X[rest], above[rest], "matern52", boundary.lengths, steps=1) for rest in ~torch.eye(30).bool()]
+    expected = torch.cat([refit.above(x[None]) for refit, x in zip(refits, X, strict=True)])
+    assert (boundary.above_without(X) - expected).abs().mean() < 0.04 < 0.1 < (expected - above.double()).abs().mean()
 
 
 def test_probes_cross_a_narrow_gap_evenly_and_stand_for_its_volume():
-    cut = Cut(0, 0.5, 0.5001, (0, 0.3, 0, -0.2))
-    across, shares = probes([cut, cut, Cut(1, 0.2, 0.4)], points(1024))
+    cut = Cut(0, 0.5, 0.5001)
+    across, shares = probes([cut, cut, Cut(1, 0.2, 0.4), Cut(1, 0.7, 0.7 + 1e-7)], points(1024))
     assert cut.above(across).tolist() == pytest.approx(np.arange(1, 32) / 32)
     assert shares.sum() == pytest.approx(1e-4)
 

@@ -18,6 +18,7 @@ MARKS: dict[str, dict[str, Any]] = {
     "done": {"marker": "o", "s": 18, "facecolor": "white", "edgecolor": "black"},
     "pending": {"marker": "D", "s": 30, "facecolor": ORANGE, "edgecolor": "black"},
     "failed": {"marker": "X", "s": 55, "facecolor": VERMILION, "edgecolor": "white"},
+    "set aside": {"marker": "^", "s": 55, "facecolor": VERMILION, "edgecolor": "white"},
 }
 
 
@@ -82,7 +83,9 @@ def runs_by_status(snapshot: Snapshot, k: int | None) -> dict[str, np.ndarray]:
     """The rows of the table for each mark that has any. A run that lacks output `k` has failed to give it."""
     status = snapshot.table.status
     done = status == "done" if k is None else snapshot.has_result(k)
-    rows = {"done": done, "pending": status == "pending", "failed": np.isin(status, ["done", "failed"]) & ~done}
+    aside = np.zeros_like(done) if k is None else snapshot.table.aside[:, k]
+    failed = np.isin(status, ["done", "failed"]) & ~done & ~aside
+    rows = {"done": done, "pending": status == "pending", "failed": failed, "set aside": aside}
     return {name: np.flatnonzero(mask) for name, mask in rows.items() if mask.any()}
 
 

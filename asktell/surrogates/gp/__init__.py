@@ -8,14 +8,13 @@ import gpytorch
 import torch
 
 from asktell.errors import InputError
-from asktell.surrogates.base import Data
+from asktell.surrogates.base import Data, Posterior
 from asktell.surrogates.gp.borrowed import BorrowedKernel
-from asktell.surrogates.gp.fitting import fit_model
+from asktell.surrogates.gp.fitting import Fit
 from asktell.surrogates.gp.kernels import RadialKernel
 from asktell.surrogates.gp.model import Model
-from asktell.surrogates.gp.posterior import GPPosterior
 from asktell.surrogates.gp.profiles import PROFILES
-from asktell.surrogates.gp.solve import trend_degree
+from asktell.surrogates.gp.trend import trend_degree
 
 _TRENDS = ("constant", "linear", "quadratic")
 
@@ -28,7 +27,7 @@ class GP:
         kernel: "matern52", "matern32" or "gaussian", with a length scale per input; or any GPyTorch kernel on the unit
             cube. That kernel is copied, its priors and constraints hold, and its overall variance is estimated.
         trend: "constant", "linear" or "quadratic". Its coefficients are integrated out, so their uncertainty is in the
-            variance. A lower degree stands in until the runs outnumber the coefficients by two.
+            variance. A lower degree stands in until the runs fix every coefficient, with two to spare.
         mean: Any GPyTorch mean, from the unit cube to the standardised response, fitted and added to the trend.
     """
 
@@ -45,13 +44,13 @@ class GP:
         if not isinstance(self.mean, gpytorch.means.Mean | None):
             raise InputError(f"mean must be a GPyTorch mean, not {self.mean!r}. For a polynomial, use trend=.")
 
-    def fit(self, data: Data) -> GPPosterior:
+    def fit(self, data: Data) -> Posterior:
         n, width = data.X.shape
-        degree = trend_degree(_TRENDS.index(self.trend), width, n - 2)
+        degree = trend_degree(_TRENDS.index(self.trend), data, n - 2)
         with torch.device(data.X.device):
             kernel = (
                 RadialKernel(self.kernel, width)
                 if isinstance(self.kernel, str)
                 else BorrowedKernel(self.kernel, data.X)
             )
-        return fit_model(Model(kernel, degree, copy.deepcopy(self.mean), data.X), data)
+        return Fit(Model(kernel, degree, copy.deepcopy(self.mean), data.X), data).cross_fitted()

@@ -14,6 +14,8 @@ from asktell.surrogates.gp.kernels import DenseKernel, Pullback
 class BorrowedKernel(DenseKernel):
     """A copy of any GPyTorch kernel, evaluated densely and scaled to variance one at the data `X`."""
 
+    batched = False
+
     def __init__(self, kernel: gpytorch.kernels.Kernel, X: Tensor) -> None:
         super().__init__()
         self.kernel = copy.deepcopy(kernel)

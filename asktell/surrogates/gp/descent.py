@@ -1,47 +1,74 @@
-"""L-BFGS-B for a loss that is noisy in its last digits and may fail in places."""
+"""Quasi-Newton searches that move in step, so that one batched call of the loss serves them all.
+
+SciPy's optimisers cannot be stepped from outside, and at these sizes most of a call's time is overhead.
+"""
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Generator
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
 
-Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
-_PATIENCE = 7  # evaluations
+Losses = Callable[[np.ndarray, list[int]], tuple[np.ndarray, np.ndarray]]
+_Path = Generator[np.ndarray, tuple[float, np.ndarray], None]
+_PATIENCE = 6  # evaluations
 _PROGRESS = 0.2  # in log likelihood
+_STRIDE = 3.0  # the longest move of any parameter
 
 
-class _Enough(Exception):
-    pass
+def descend(
+    losses: Losses, starts: np.ndarray, low: np.ndarray, high: np.ndarray, steps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest value seen from each of the (B, P) `starts` in at most `steps` evaluations, and where.
+
+    `losses(vectors, searches)` gives the values and gradients for the searches still going. It may give NaN in places.
+    """
+    paths = [_path(start, low, high) for start in starts.clip(low, high)]
+    vectors = {k: next(path) for k, path in enumerate(paths)}
+    lowest, places = np.full(len(starts), math.inf), starts.clip(low, high)
+    history: list[np.ndarray] = []
+    while vectors and len(history) < steps:
+        going = list(vectors)
+        for k, value, gradient in zip(going, *losses(np.array(list(vectors.values())), going), strict=True):
+            vector = vectors.pop(k)
+            if not math.isfinite(value + gradient.sum()):
+                value = math.inf
+            elif value < lowest[k]:
+                lowest[k], places[k] = value, vector
+            # Near the nugget's floor the loss is too noisy for a test of the gradient.
+            stalled = len(history) >= _PATIENCE and history[-_PATIENCE][k] - lowest[k] < _PROGRESS
+            if math.isfinite(lowest[k]) and not stalled:
+                vectors[k] = paths[k].send((value, gradient))
+        history.append(lowest.copy())
+    return lowest, places
 
 
-def descend(loss: Loss, start: np.ndarray, bounds: Bounds, steps: int) -> tuple[float, np.ndarray]:
-    """The lowest value seen in at most `steps` evaluations, and where."""
-    best = math.inf, start
-    history: list[float] = []
-    scale = 0.0
-
-    def watched(vector: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best, scale
-        value, gradient = math.nan, vector
-        with suppress(ArithmeticError):
-            value, gradient = loss(vector)
-        if not np.isfinite(value + gradient.sum()):
-            value, gradient = 1e10, np.zeros_like(vector)
-        elif value < best[0]:
-            best = value, vector.copy()
-        history.append(best[0])
-        # Near the nugget's floor the loss is too noisy for the optimiser's own tests of convergence.
-        if len(history) >= steps or (len(history) > _PATIENCE and history[-1 - _PATIENCE] - best[0] < _PROGRESS):
-            raise _Enough
-        # With bounds, the first step is the whole gradient: scale the loss so that this step is modest.
-        scale = scale or 1 / max(float(np.linalg.norm(gradient)), 2.0)
-        return scale * value, scale * gradient
-
-    options = {"ftol": 0, "gtol": 1e-4, "maxcor": 30}
-    with suppress(_Enough):
-        minimize(
-            watched, np.clip(start, bounds.lb, bounds.ub), jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        )
-    return best
+def _path(x: np.ndarray, low: np.ndarray, high: np.ndarray) -> _Path:
+    """Projected BFGS, rescaled at every step as L-BFGS is (Nocedal and Wright 2006, section 7.2)."""
+    value, gradient = yield x
+    parts = np.zeros((2, len(x), len(x)))  # the inverse Hessian is scale · parts[0] + parts[1]
+    np.fill_diagonal(parts[0], 1)
+    scale = 1 / max(math.sqrt(gradient @ gradient), 2.0)
+    while True:
+        free = np.where(gradient > 0, x > low, x < high)
+        guessed, learned = parts @ (gradient * free)
+        direction = -(scale * guessed + learned) * free
+        direction /= max(1, np.abs(direction).max() / _STRIDE)
+        while True:
+            new = (x + direction).clip(low, high)
+            new_value, new_gradient = yield new
+            step = new - x
+            slope = min(gradient @ step, 0)
+            if new_value <= value + 1e-4 * slope:
+                break
+            direction *= min(max(-slope / (2 * (new_value - value - slope)), 0.1), 0.5)
+        turn = (new_gradient - gradient) * (step != 0)
+        if (curvature := step @ turn) > -0.1 * slope:
+            pushed = parts @ turn / curvature
+            half = ((pushed @ turn)[:, None] / curvature / 2 * step - pushed)[:, :, None] * step
+            parts += half + half.transpose(0, 2, 1)
+            parts[1] += np.outer(step / curvature, step)
+            scale = curvature / (turn @ turn)
+        else:  # still as steep, so go further
+            scale *= 2
+            parts[1] *= 2
+        x, value, gradient = new, new_value, new_gradient

@@ -1,4 +1,7 @@
-"""GPyTorch kernels that give dense float64 matrices, and the gradient of a function of their Gram matrix."""
+"""GPyTorch kernels that give dense float64 matrices, and the gradient of a function of their Gram matrix.
+
+During a search every raw parameter, and the points given to `gram`, may have a leading batch dimension.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,7 +18,7 @@ _BLOCK = 2**16  # numbers that stay in a core's cache
 
 
 class Range(NamedTuple):
-    """Bounds of a raw parameter, and its normal prior."""
+    """Bounds of a raw parameter, and the centre and spread of its prior."""
 
     low: float = -30.0
     high: float = 30.0
@@ -23,8 +26,8 @@ class Range(NamedTuple):
     spread: float = math.inf
 
 
-class DenseKernel(gpytorch.kernels.Kernel):
-    """What fitting needs of a kernel. `ranges` holds the `Range` of each raw parameter, by name."""
+class Parameters(gpytorch.Module):
+    """A part of a model. `ranges` holds the `Range` of each of its own raw parameters, by name."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -33,6 +36,12 @@ class DenseKernel(gpytorch.kernels.Kernel):
     def _add(self, name: str, start: Tensor, limits: Range) -> None:
         self.register_parameter(name, torch.nn.Parameter(start))
         self.ranges[name] = limits
+
+
+class DenseKernel(Parameters, gpytorch.kernels.Kernel):
+    """What fitting needs of a kernel."""
+
+    batched = True  # whether `gram` takes a batch
 
     def gram(self, X: Tensor) -> tuple[Tensor, Pullback]:
         """K(X, X), of which only the lower triangle counts, and a function that back-propagates a symmetric ∂L/∂K."""
@@ -59,14 +68,13 @@ class _Scaled(DenseKernel):
         self.raw_lengthscale.data.fill_(math.log(length))
         self.ranges["raw_lengthscale"] = Range(math.log(2e-3), math.log(1e5), math.log(length), 1.5)
         if warped:
-            self._add("raw_stretch", torch.zeros(width), Range(-5, 5, 0, 1))
+            self._add("raw_stretch", torch.zeros(1, width), Range(-5, 5, 0, 1))
 
     def features(self, X: Tensor) -> Tensor:
         centred = X - 0.5
         if self.warped:
             # log(1 + ct) / c, whose slope falls by exp(raw_stretch) across the box; straight outside it.
-            c = 2 * torch.tanh(self.raw_stretch / 2)
-            c = c + torch.where(c.abs() < 1e-6, 2e-6, 0.0)
+            c = curvature_of(self.raw_stretch)
             inside = centred.clamp(-0.5, 0.5)
             bent = c * inside
             centred = torch.log1p(bent) / c + (centred - inside) / (1 + bent)
@@ -92,9 +100,11 @@ class _Scaled(DenseKernel):
 
 
 class RadialKernel(_Scaled):
-    """A profile of the length-scaled distance.
+    """A profile of the length-scaled distance, which may also count along learned directions that start as given.
 
-    Given an `axis` to start from, distance also counts along one learned oblique direction, which may be `curved`.
+    Args:
+        mixes: (D, r) straight directions, as mixes of the length-scaled inputs, so that idle inputs stay idle.
+        axis: (D,) one direction that is free to curve like a parabola.
     """
 
     def __init__(
@@ -104,27 +114,31 @@ class RadialKernel(_Scaled):
         *,
         length: float | None = None,
         warped: bool = False,
+        mixes: Tensor | None = None,
         axis: Tensor | None = None,
-        curved: bool = False,
     ) -> None:
         super().__init__(profile, width, length or 0.4 * math.sqrt(width), warped)
-        self.oblique, self.curved = axis is not None, curved
+        self.mixed, self.curved = mixes is not None, axis is not None
+        if mixes is not None:
+            self._add("raw_mixes", mixes.clone(), Range(-100, 100, 0, 0.5))
         if axis is not None:
-            start = torch.cat([axis, torch.zeros_like(axis)]) if curved else axis.clone()
-            self._add("raw_axis", start[:, None], Range(-100, 100, 0, 5))
+            self._add("raw_axis", torch.cat([axis, torch.zeros_like(axis)])[:, None], Range(-100, 100, 0, 5))
 
     def features(self, X: Tensor) -> Tensor:
-        Z, centred = super().features(X), X - 0.5
-        if not self.oblique:
-            return Z
-        terms = torch.cat([centred, centred.square()], 1) if self.curved else centred
-        return torch.cat([Z, terms @ self.raw_axis], 1)
+        Z = super().features(X)
+        if self.mixed:
+            Z = torch.cat([Z, Z @ self.raw_mixes], -1)
+        if self.curved:
+            Z = torch.cat([Z, parabola_terms(X) @ self.raw_axis], -1)
+        return Z
 
     def scales(self) -> Tensor:
-        if not self.oblique:
-            return super().scales()
-        along = self.raw_axis.detach().reshape(1 + self.curved, -1).square().sum(0)
-        return (super().scales() ** -2 + along).rsqrt()
+        precision = super().scales() ** -2
+        if self.mixed:
+            precision = precision * (1 + self.raw_mixes.detach().square().sum(1))
+        if self.curved:
+            precision = precision + self.raw_axis.detach().reshape(2, -1).square().sum(0)
+        return precision.rsqrt()
 
     def _between(self, A: Tensor, B: Tensor) -> Tensor:
         return self.profile(_squared_distances(A, B))
@@ -133,11 +147,14 @@ class RadialKernel(_Scaled):
         with torch.enable_grad():
             features = self.features(X)
         Z = features.detach()
-        K, slope = self.profile.with_slope(_squared_distances(Z, Z).clamp_min_(0).fill_diagonal_(0))
+        squares = _squared_distances(Z, Z).clamp_min_(0)
+        squares.diagonal(0, -2, -1).zero_()
+        K, slope = self.profile.with_slope(squares)
 
         def pullback(W: Tensor) -> None:
-            G = (W * slope).fill_diagonal_(0)
-            features.backward((G.sum(1, keepdim=True) * Z - G @ Z) * (4 * self.profile.slope_at_zero))
+            G = W * slope
+            G.diagonal(0, -2, -1).zero_()
+            features.backward((G.sum(-1, keepdim=True) * Z - G @ Z) * (4 * self.profile.slope_at_zero))
 
         return K, pullback
 
@@ -159,33 +176,46 @@ class ProductKernel(_Scaled):
     def gram(self, X: Tensor) -> tuple[Tensor, Pullback]:
         with torch.enable_grad():
             features, shares = self.features(X), torch.sigmoid(self.raw_share)
-        Z, a = features.detach().T.contiguous(), shares.detach()[:, None, None]
-        n, rest = len(X), 1 - a
-        K = X.new_zeros(n, n)
+        Z, a = features.detach().mT.contiguous(), shares.detach()[..., None, None]
+        n, rest = X.shape[-2], 1 - a
+        K = X.new_zeros(*Z.shape[:-2], n, n)
         rows = max(16, _BLOCK // Z.numel())
         strips = []
         for start in range(0, n, rows):  # strips of the lower triangle: half the work, and it stays in the cache
             stop = min(start + rows, n)
-            gap = Z[:, start:stop, None] - Z[:, None, :stop]
+            gap = Z[..., start:stop, None] - Z[..., None, :stop]
             value, slope = self.profile.with_slope(gap * gap)
             factors = torch.addcmul(rest, a, value)
-            K[start:stop, :stop] = factors.prod(0)
-            strips.append((start, stop, factors.reciprocal_(), gap.mul_(slope)))
+            K[..., start:stop, :stop] = factors.prod(-3)
+            strips.append((start, stop, factors, gap.mul_(slope)))
 
         def pullback(W: Tensor) -> None:
             G = (W * K).tril_(-1)
-            by_feature, by_share = torch.zeros_like(Z), Z.new_zeros(len(Z))
-            for start, stop, inverse, pull in strips:
-                H = inverse.mul_(G[start:stop, :stop])
-                by_share += H.sum((1, 2))
+            by_feature, by_share = torch.zeros_like(Z), torch.zeros_like(shares)
+            for start, stop, factors, pull in strips:
+                H = torch.div(G[..., None, start:stop, :stop], factors, out=factors)
+                by_share += H.sum((-2, -1))
                 H.mul_(pull)
-                by_feature[:, start:stop] += H.sum(2)
-                by_feature[:, :stop] -= H.sum(1)
-            by_feature *= 4 * self.profile.slope_at_zero * a[:, 0]
-            by_share = 2 * (G.sum() - by_share) / shares.detach()  # as (kⱼ − 1) / fⱼ = (1 − 1 / fⱼ) / aⱼ
-            torch.autograd.backward([features, shares], [by_feature.T, by_share])
+                by_feature[..., start:stop] += H.sum(-1)
+                by_feature[..., :stop] -= H.sum(-2)
+            by_feature *= 4 * self.profile.slope_at_zero * a[..., 0]
+            by_share = 2 * (G.sum((-2, -1))[..., None] - by_share) / shares.detach()  # as kⱼ − 1 = (fⱼ − 1) / aⱼ
+            torch.autograd.backward([features, shares], [by_feature.mT, by_share])
 
         return K, pullback
+
+
+class LinearKernel(DenseKernel):
+    """A plane through the middle of the cube, with independent slopes."""
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        return ((x1 - 0.5) * (x2 - 0.5)).sum(-1) if diag else (x1 - 0.5) @ (x2 - 0.5).mT
+
+    def prior_variance(self, X: Tensor) -> Tensor:
+        return self.forward(X, X, diag=True)
+
+    def gram(self, X: Tensor) -> tuple[Tensor, Pullback]:
+        return self.forward(X, X), lambda _: None
 
 
 class SumKernel(DenseKernel):
@@ -194,21 +224,21 @@ class SumKernel(DenseKernel):
     def __init__(self, broad: DenseKernel, fine: DenseKernel) -> None:
         super().__init__()
         self.broad, self.fine = broad, fine
-        self._add("raw_share", torch.full((1,), -1.0), Range(-25, 10, -1, 4))
-        for prefix, part in (("broad", broad), ("fine", fine)):
-            self.ranges |= {f"{prefix}.{name}": limits for name, limits in part.ranges.items()}
+        self._add("raw_share", torch.full((1, 1), -1.0), Range(-25, 10, -1, 4))
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        return self.broad.forward(x1, x2, diag).lerp_(self.fine.forward(x1, x2, diag), torch.sigmoid(self.raw_share))
+        share = torch.sigmoid(self.raw_share[0])
+        return self.broad.forward(x1, x2, diag).lerp_(self.fine.forward(x1, x2, diag), share)
 
     def gram(self, X: Tensor) -> tuple[Tensor, Pullback]:
         (broad, broad_pullback), (fine, fine_pullback) = self.broad.gram(X), self.fine.gram(X)
-        share = torch.sigmoid(self.raw_share).item()
+        share = torch.sigmoid(self.raw_share.detach())
 
         def pullback(W: Tensor) -> None:
             broad_pullback((1 - share) * W)
             fine_pullback(share * W)
-            self.raw_share.grad = 2 * share * (1 - share) * (fine - broad).mul_(W).tril_(-1).sum().reshape(1)
+            by_share = (fine - broad).mul_(W).tril_(-1).sum((-2, -1), keepdim=True)
+            self.raw_share.grad = 2 * share * (1 - share) * by_share
 
         return broad.lerp(fine, share), pullback
 
@@ -217,5 +247,18 @@ class SumKernel(DenseKernel):
         return None if broad is None or fine is None else torch.minimum(broad, fine)
 
 
+def curvature_of(raw: Tensor) -> Tensor:
+    """c such that the slope of log(1 + ct) / c falls by exp(`raw`) from t = −½ to ½; never quite zero."""
+    c = 2 * torch.tanh(raw / 2)
+    return c + 2e-6 * (c.detach().abs() < 1e-6)
+
+
+def parabola_terms(X: Tensor) -> Tensor:
+    """(..., 2D) the centred inputs and their squares."""
+    centred = X - 0.5
+    return torch.cat([centred, centred.square()], -1)
+
+
 def _squared_distances(A: Tensor, B: Tensor) -> Tensor:
-    return torch.addmm(A.square().sum(1, keepdim=True) + B.square().sum(1), A, B.T, alpha=-2)
+    lengths = A.square().sum(-1)[..., None] + B.square().sum(-1)[..., None, :]
+    return lengths.addmm_(A, B.T, alpha=-2) if A.ndim == 2 else lengths.baddbmm_(A, B.mT, alpha=-2)

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from asktell.surrogates.base import Data, HeldOut, Posterior
 from asktell.surrogates.gp.model import Model
-from asktell.surrogates.gp.solve import lower_solve, trend_basis
+from asktell.surrogates.gp.solve import lower_solve, nugget_floor
+from asktell.surrogates.gp.trend import trend_basis
 
 
 class GPPosterior(Posterior):
@@ -19,20 +20,19 @@ class GPPosterior(Posterior):
     @torch.no_grad()
     def __init__(self, model: Model, data: Data) -> None:
         super().__init__(data)
-        self.model = model.requires_grad_(False)
-        self.parameters = len(model.start) - 1
+        self.model = model
         self._kernel = model.kernel.forward
         K = self._kernel(data.X, data.X)
         for jitter in (0.0, 1e-11, 1e-8, 1e-5):
-            self._solution, self.amplitude = model.solve(K, data, jitter)
+            self._solution, variance, _ = model.solve(K, data, jitter)
             smoothing = self._solution.diagonal * self._solution.weights
             unexplained = data.y - self._mean(data.X, K) - smoothing
             if unexplained.abs().max() <= 1e-6 + smoothing.abs().max():
                 break
         else:
             raise ArithmeticError("the fitted GP does not reproduce its own data")
-        if not data.y.any():
-            self.amplitude = 1 / len(data.y) ** 2  # a flat response so far is no proof that it is flat
+        # A flat response so far is no proof that it is flat.
+        self.amplitude = variance.item() if data.y.any() else 1 / len(data.y) ** 2
         self.noise = self.amplitude * self._solution.diagonal.median().item()
 
     def _mean(self, X: Tensor, cross: Tensor) -> Tensor:
@@ -66,6 +66,11 @@ class GPPosterior(Posterior):
 
         return covariance
 
+    def noise_at(self, X: Tensor) -> Tensor:
+        if self.model.shape is None:
+            return super().noise_at(X)
+        return self.amplitude * (self.model.nugget(X) + nugget_floor(len(self.data.y)))
+
     @property
     def lengthscales(self) -> Tensor:
         scales = self.model.kernel.scales()
@@ -76,10 +81,10 @@ class GPPosterior(Posterior):
         return self._kernel(A, B) / (variance(A)[:, None] * variance(B)).sqrt()
 
     def leave_one_out(self) -> HeldOut:
-        """In closed form, with the hyperparameters held (Dubrule 1983)."""
-        return self._held_out
+        """In closed form with the hyperparameters held (Dubrule 1983), unless cross-fitting has set `held_out`."""
+        return self.held_out
 
     @cached_property
-    def _held_out(self) -> HeldOut:
+    def held_out(self) -> HeldOut:
         precision = self._solution.precision_diagonal()
         return HeldOut(self.data.y - self._solution.weights / precision, self.amplitude / precision)

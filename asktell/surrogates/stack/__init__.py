@@ -1,63 +1,57 @@
 """The default surrogate: several GPs, weighted by how well they predict runs that they have not seen."""
 
-from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
+
+import numpy as np
+from torch import Tensor
 
 from asktell.surrogates.base import Data, Posterior
+from asktell.surrogates.breaks import fit_if_broken
+from asktell.surrogates.breaks.sided import SidedPosterior
 from asktell.surrogates.gp import GP
-from asktell.surrogates.gp.fitting import COLD_RUNS, restart_due, sample
-from asktell.surrogates.stack.members import MEMBERS
 from asktell.surrogates.stack.posterior import StackPosterior
-from asktell.surrogates.treed.breaks import fit_if_broken
+from asktell.surrogates.stack.review import stationary_stack
+from asktell.surrogates.stack.weights import stacking_weights
 
-_ALL_MEMBERS_UP_TO = 450  # runs; past that, members qualify on a sample
+_BESIDE_A_BREAK = 1 / 3  # of the runs fill the space, as there may be another
+_POOR = 0.05  # the median held-out error, over the results' spread, of a fit that may be taking wiggles for noise
+_WHILE_POOR = 2 / 3  # of the runs then fill a line. With more inputs it is less, as filling resolves little there
 
 
 @dataclass(frozen=True)
 class Stack:
-    """Stacked regression (Breiman 1996) of exact GPs on their leave-one-out residuals.
+    """Stacked regression (Breiman 1996) of exact GPs on their cross-fitted residuals.
 
-    Each time the data have grown enough, every member is reviewed from a cold start. In between, only those that were
-    in contention are refitted. A treed GP joins them when the data show a break.
+    A GP across breaks joins them when the data show one.
     """
 
     name: ClassVar[str] = "auto"
 
     def fit(self, data: Data) -> Posterior:
-        n = len(data.y)
-        if n < 4 or not data.y.any():
+        if len(data.y) < 4 or not data.y.any():
             return GP().fit(data)
         warm = data.warm if isinstance(data.warm, dict) else {}
-        states, reviewed = dict(warm.get("members", {})), warm.get("reviewed", 0)
-        names = [name for name in warm.get("contenders", ()) if name in MEMBERS]
-        restart = not names or restart_due(n, reviewed)
-        if restart:
-            names, reviewed = list(MEMBERS), n
-        if n > _ALL_MEMBERS_UP_TO:
-            if restart:
-                survey = sample(data, COLD_RUNS)
-                names = StackPosterior(survey, _fit_members(survey, names, states, restart)).contenders()
-            names, restart = names[: 3 if n <= 3000 else 1], False
-        fitted = _fit_members(data, names, states, restart)
-        stack = StackPosterior(data, fitted)
-        state = {"reviewed": reviewed, "contenders": stack.contenders(), "members": states}
+        stack = stationary_stack(replace(data, warm=warm))
         if broken := fit_if_broken(replace(data, warm=warm.get("broken")), stack):
-            unbroken, stack = stack, StackPosterior(data, fitted | {"treed": broken}, telling=broken.relevance > 0)
-            stack.unbroken = unbroken if "treed" in stack.members else None
-            state["broken"] = broken.state
-        stack.state = state
+            return _WithBreaks(stack, broken)
+        if (stack.validated.residuals.square() - data.noise.nan_to_num()).median() > _POOR**2:
+            stack.exploration = _WHILE_POOR / data.X.shape[1]
         return stack
 
 
-def _fit_members(data: Data, names: Iterable[str], states: dict[str, Any], restart: bool) -> dict[str, Posterior]:
-    """The members that could be fitted, by name. Each starts from, and updates, its entry in `states`."""
-    fitted = {}
-    for name in names:
-        with suppress(ArithmeticError):
-            if member := MEMBERS[name].fit(replace(data, warm=states.get(name)), restart):
-                fitted[name], states[name] = member, member.state
-    if not fitted:
-        raise ArithmeticError("no member of the stack could be fitted")
-    return fitted
+class _WithBreaks(StackPosterior):
+    """The stationary stack and the GP across breaks, weighed by their errors over the space."""
+
+    exploration = _BESIDE_A_BREAK
+
+    def __init__(self, stationary: StackPosterior, broken: SidedPosterior) -> None:
+        self._broken, self._roots = broken, broken.relevance.sqrt().cpu().numpy()[:, None]
+        super().__init__(stationary.data, {"stationary": stationary, "broken": broken})
+        self.state = stationary.state | {"broken": broken.state}
+
+    def _weigh(self, rows: np.ndarray) -> np.ndarray:
+        return stacking_weights((self._roots * self._residuals)[rows])
+
+    def error_variance(self, X: Tensor) -> Tensor:
+        return super().error_variance(X).maximum(self._broken.error_variance(X) * self._weights[1])

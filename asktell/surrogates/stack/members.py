@@ -4,41 +4,60 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from asktell.surrogates.base import Data, Posterior
-from asktell.surrogates.gp.fitting import fit_model
-from asktell.surrogates.gp.kernels import DenseKernel, ProductKernel, RadialKernel, SumKernel
-from asktell.surrogates.gp.model import Model
-from asktell.surrogates.gp.solve import trend_degree
-from asktell.surrogates.stack.logarithm import Logarithm, LoggedPosterior
+from asktell.surrogates.base import Data
+from asktell.surrogates.gp.fitting import FEW_RUNS, Fit
+from asktell.surrogates.gp.kernels import DenseKernel, LinearKernel, ProductKernel, RadialKernel, SumKernel
+from asktell.surrogates.gp.model import Model, NoiseShape
+from asktell.surrogates.gp.scales import Bend, Logarithm
+from asktell.surrogates.gp.trend import trend_degree
 
 _RUNS_PER_PARAMETER = 1.5
-_FEW_RUNS = 60  # up to here a second search is cheap, and wiggles are most easily taken for noise
+_WIDE_SPAN = 3.0  # in natural logarithms
 
 
 @dataclass(frozen=True)
 class Member:
-    """A kernel (from the number of columns and the data), a trend, and perhaps a logarithm of the response."""
+    """A kernel (from the number of columns and the data), a trend, and perhaps a scale and a shape for the noise.
+
+    Attributes:
+        general: Whether it suits most responses. The others must first show that they suit this one.
+        basic: Whether it is fitted however few the runs are.
+        oblique: Whether it needs two inputs or more.
+        noisy: Whether it is only for results that look noisy.
+    """
 
     kernel: Callable[[int, Data], DenseKernel]
     degree: int = 0
-    logarithm: Callable[[Data], Logarithm | None] = lambda _: None
+    scale: type[Bend | Logarithm] | None = None
+    shape: Callable[[int], NoiseShape] | None = None
+    general: bool = False
     basic: bool = False
+    oblique: bool = False
+    noisy: bool = False
 
-    def fit(self, data: Data, restart: bool) -> Posterior | None:
-        """The posterior, or None if there are too few runs to tell whether so many parameters help."""
+    def fit(self, data: Data, restart: bool) -> Fit | None:
+        """None if the member does not apply, or there are too few runs to tell whether so many parameters help."""
         n, width = data.X.shape
+        if trend_degree(self.degree, data, n // 2) < self.degree or (self.scale is Logarithm and not _decades(data)):
+            return None
+        if self.oblique and width == 1:
+            return None
         with torch.device(data.X.device):
-            kernel = self.kernel(width, data)
-        model = Model(kernel, trend_degree(self.degree, width, n // 2), None, data.X)
+            scale = self.scale(data) if self.scale else None
+            shape = self.shape(width) if self.shape and data.noise.isnan().any() else None
+            model = Model(self.kernel(width, data), self.degree, None, data.X, scale=scale, shape=shape)
         if not self.basic and n < _RUNS_PER_PARAMETER * len(model.start):
             return None
-        thorough = self.basic or n <= _FEW_RUNS
-        if (logarithm := self.logarithm(data)) is None:
-            return fit_model(model, data, restart, thorough)
-        return LoggedPosterior(data, logarithm, fit_model(model, logarithm.apply(data), restart, thorough))
+        return Fit(model, data, restart, thorough=self.basic or n <= FEW_RUNS)
+
+
+def _decades(data: Data) -> bool:
+    """Whether the results keep one sign and span more than a `Bend` readily straightens."""
+    return data.logs is not None and (data.logs.max() - data.logs.min()).item() > _WIDE_SPAN
 
 
 def _steepest(data: Data) -> Tensor:
@@ -49,27 +68,53 @@ def _steepest(data: Data) -> Tensor:
     return torch.nn.functional.normalize(torch.linalg.solve(gram, X.T @ data.y), dim=0)
 
 
+def _mixes(data: Data) -> Tensor:
+    """(D, 2) where the search for two active directions begins: uphill, and anywhere."""
+    anywhere = data.X.new_tensor(np.random.default_rng(0).normal(0, 0.3, data.X.shape[1]))
+    return torch.stack([0.5 * _steepest(data).sign(), anywhere], 1)
+
+
 def _two_scales(width: int, _: Data) -> DenseKernel:
     detail = RadialKernel("gaussian", width, length=0.12 * math.sqrt(width))
     return SumKernel(RadialKernel("gaussian", width, warped=True), detail)
 
 
 def _front(width: int, data: Data) -> DenseKernel:
-    across = RadialKernel("matern32", width, length=3 * math.sqrt(width), axis=4 * _steepest(data), curved=True)
+    across = RadialKernel("matern32", width, length=3 * math.sqrt(width), axis=4 * _steepest(data))
     return SumKernel(RadialKernel("gaussian", width), across)
 
 
+def _rough(width: int, _: Data) -> DenseKernel:
+    kernel = RadialKernel("matern32", width, warped=True)
+    kernel.ranges["raw_stretch"] = kernel.ranges["raw_stretch"]._replace(spread=0.4)
+    return kernel
+
+
 MEMBERS = {
-    "plain": Member(lambda width, _: RadialKernel("matern52", width), basic=True),
-    "smooth product": Member(lambda width, _: ProductKernel("gaussian", width), basic=True),
-    "rough product": Member(lambda width, _: ProductKernel("matern52", width)),
-    "quadratic": Member(lambda width, _: ProductKernel("gaussian", width, warped=True), degree=2),
-    "oblique": Member(lambda width, data: RadialKernel("matern52", width, warped=True, axis=2 * _steepest(data))),
-    "two scales": Member(_two_scales),
-    "front": Member(_front),
-    "power law": Member(lambda width, _: ProductKernel("gaussian", width, warped=True), logarithm=Logarithm.of_size),
-    "rough power law": Member(
-        lambda width, _: RadialKernel("matern52", width, warped=True), logarithm=Logarithm.of_size
+    "plain": Member(lambda width, _: RadialKernel("matern52", width), general=True, basic=True),
+    "rough": Member(_rough, general=True),
+    "rough oblique": Member(
+        lambda width, data: RadialKernel("matern32", width, mixes=_mixes(data)), general=True, oblique=True
     ),
-    "peaked": Member(lambda width, _: RadialKernel("matern52", width, warped=True), logarithm=Logarithm.of_tail),
+    "bent": Member(lambda width, _: RadialKernel("matern52", width, warped=True), scale=Bend),
+    "bent oblique": Member(
+        lambda width, data: RadialKernel("matern52", width, warped=True, mixes=_mixes(data)),
+        scale=Bend,
+        shape=lambda width: NoiseShape(width, degree=1, spread=1.0),
+        general=True,
+        oblique=True,
+    ),
+    "smooth": Member(lambda width, _: RadialKernel("gaussian", width), basic=True),
+    "product": Member(lambda width, _: ProductKernel("gaussian", width), basic=True),
+    "bent product": Member(lambda width, _: ProductKernel("gaussian", width, warped=True), scale=Bend),
+    "quadratic": Member(lambda width, _: ProductKernel("gaussian", width, warped=True), degree=2),
+    "power law": Member(lambda width, _: ProductKernel("gaussian", width, warped=True), scale=Logarithm),
+    "two scales": Member(_two_scales),
+    "front": Member(_front, oblique=True),
+    "plane": Member(lambda width, _: LinearKernel(), basic=True, noisy=True),
+    "uneven noise": Member(
+        lambda width, _: RadialKernel("matern52", width),
+        shape=lambda width: NoiseShape(width, degree=2, spread=3.0),
+        noisy=True,
+    ),
 }

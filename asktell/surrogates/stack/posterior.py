@@ -2,17 +2,43 @@
 
 from collections.abc import Callable, Collection
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from asktell.surrogates.base import Data, HeldOut, Posterior
-from asktell.surrogates.local_error import LocalError
-from asktell.surrogates.stack.weights import cross_validated, stacking_weights
+from asktell.surrogates.base import Data, HeldOut, Leaf, Posterior
+from asktell.surrogates.breaks.cuts import log_density
+from asktell.surrogates.layout import region_of
+from asktell.surrogates.stack.weights import stacking_weights, without_slight
 
-_IN_CONTENTION = 1.5  # a member without weight stays awake if its error is within this factor of the best one's
+IN_CONTENTION = 1.4  # a member without weight stays awake if its error is within this factor of the best one's
+_DENSITY = 0.3  # how much held-out log densities count where there is only noise
+_TEMPERING = 1 / 3
+_PRECISE = 1e-4  # a noise variance that never holds a result back
+_BETWEEN = 128
+_FOLDS = 8  # over which the weights are cross-validated
+
+
+def between_runs(data: Data) -> Tensor:
+    """A few points at which to see what the members do away from the runs."""
+    return region_of(data)[:_BETWEEN]
+
+
+def residuals_of(member: Posterior) -> np.ndarray:
+    """(n,) held-out residuals, shrunk where a result is known to be far noisier than the others."""
+    return (member.optimism * (member.data.y - member.leave_one_out().mean) * _shrinkage(member.data)).cpu().numpy()
+
+
+def _shrinkage(data: Data) -> Tensor:
+    noise = data.noise.nan_to_num()
+    return ((4 * noise.median() + _PRECISE) / (noise + _PRECISE)).clamp_max(1).sqrt()
+
+
+def _unseen(member: Posterior) -> float:
+    """How much less sure `member` is between the runs than at one held out, as when its neighbours give it away."""
+    between = member.variance(between_runs(member.data)).mean()
+    return (between - 2 * member.leave_one_out().variance.mean()).clamp_min(0).item()
 
 
 class StackPosterior(Posterior):
@@ -22,39 +48,45 @@ class StackPosterior(Posterior):
     """
 
     validation = "leave-one-out"
-    unbroken: Posterior | None = None  # the blend without its treed member, if it has one
 
-    def __init__(self, data: Data, fitted: dict[str, Posterior], telling: Tensor | None = None) -> None:
-        """`telling` marks the runs on which the members are compared; by default, all."""
+    def __init__(self, data: Data, fitted: dict[str, Posterior]) -> None:
         super().__init__(data)
         self._names = list(fitted)
-        # Leave-one-out holds the hyperparameters, which saw the run, and so flatters a member with many (Akaike 1970).
-        optimism = np.exp([min(2 * getattr(member, "parameters", 0) / len(data.y), 1.5) for member in fitted.values()])
-        held_out = torch.stack([member.leave_one_out().mean for member in fitted.values()], 1)
-        self._residuals = (data.y[:, None] - held_out).cpu().numpy() * optimism
-        self._telling = np.ones(len(data.y), bool) if telling is None else telling.cpu().numpy()
-        weights = stacking_weights(self._residuals[self._telling])
-        ranked = [k for k in np.argsort(-weights, kind="stable") if weights[k]]
-        self.members = {self._names[k]: (float(weights[k]), fitted[self._names[k]]) for k in ranked}
-        self._optimism = float(weights @ optimism)
+        self._residuals = np.column_stack([residuals_of(member) for member in fitted.values()])
+        self._unseen = np.array([_unseen(member) for member in fitted.values()])
+        self._squares = np.square(self._residuals).mean(0) + 1e-100
+        self._noise = min(
+            list(fitted.values())[self._squares.argmin()].noise_at(data.X).mean().item(), 0.9 * self._squares.min()
+        )
+        self._densities = np.column_stack(
+            [log_density(data.y, member.leave_one_out()).cpu().numpy() for member in fitted.values()]
+        )
+        self._weights = without_slight(self._weigh(np.ones(len(data.y), bool)))
+        ranked = [k for k in np.argsort(-self._weights, kind="stable") if self._weights[k]]
+        self.members = {self._names[k]: (float(self._weights[k]), fitted[self._names[k]]) for k in ranked}
         self._leaders = list(self.members.values())[:2]
         self.noise = float(np.average([m.noise for _, m in self._leaders], weights=[w for w, _ in self._leaders]))
-        self.cuts = [cut for _, member in self.members.values() for cut in getattr(member, "cuts", ())]
+
+    def _weigh(self, rows: np.ndarray) -> np.ndarray:
+        return stacking_weights(self._residuals[rows], self._unseen, self._noise) * self._votes(rows)
+
+    def _votes(self, rows: np.ndarray) -> np.ndarray:
+        """Where noise hides the members' errors, their held-out densities still tell which has the noise right."""
+        totals = self._densities[rows].sum(0)
+        return np.exp(_DENSITY * self._noise / self._squares.min() * (totals - totals.max())) + 1e-100
 
     def contenders(self) -> list[str]:
         """The members with weight, heaviest first, then those that may soon earn some."""
-        errors = dict(zip(self._names, np.linalg.norm(self._residuals, axis=0), strict=True))
-        close = [name for name in errors if errors[name] < _IN_CONTENTION * min(errors.values())]
+        errors = dict(zip(self._names, np.sqrt(self._squares + self._unseen), strict=True))
+        close = [name for name in errors if errors[name] < IN_CONTENTION * min(errors.values())]
         return list(dict.fromkeys([*self.members, *sorted(close, key=errors.__getitem__)]))
 
-    def cross_validated_residuals(self) -> Tensor:
-        """(n,) leave-one-out residuals, enlarged for optimism, with the weights too fitted without each run."""
-        return self.data.y.new_tensor(cross_validated(self._residuals, self._telling))
+    def partition(self) -> list[Leaf]:
+        return [leaf for _, member in self.members.values() for leaf in member.partition()]
 
-    def partition(self) -> list[Any]:
-        """The treed member's most probable leaves, if it has weight."""
-        treed = [member for _, member in self.members.values() if hasattr(member, "partition")]
-        return treed[0].partition() if treed else []
+    def probes(self, sample: Tensor) -> tuple[Tensor, Tensor]:
+        points, shares = zip(*(member.probes(sample) for _, member in self.members.values()), strict=True)
+        return torch.cat(points), torch.cat(shares)
 
     def mean(self, X: Tensor) -> Tensor:
         return _blend(self.members.values(), lambda member: member.mean(X))
@@ -69,24 +101,29 @@ class StackPosterior(Posterior):
         prepared = {member: member.covariance_with(A) for _, member in self._leaders}
         return lambda B: _blend(self._leaders, lambda member: prepared[member](B))
 
+    def noise_at(self, X: Tensor) -> Tensor:
+        return _blend(self._leaders, lambda member: member.noise_at(X))
+
     def error_variance(self, X: Tensor) -> Tensor:
-        return self._error_variance(X, self.variance(X))
+        return self._factor(X) * self.variance(X) + self._spread(lambda member: member.mean(X))
 
     def hardness(self, X: Tensor) -> Tensor:
-        """(m,) expected squared error over the variance."""
-        variance = self.variance(X) + self.noise
-        return self._error_variance(X, variance) / variance
+        return self._factor(X) + self._spread(lambda member: member.mean(X)) / (self.variance(X) + self.noise)
 
-    def _error_variance(self, X: Tensor, variance: Tensor) -> Tensor:
-        """The variance scaled to the errors seen nearby, plus the members' disagreement."""
-        weights = X.new_tensor([weight for weight, _ in self.members.values()])
-        means = torch.stack([member.mean(X) for _, member in self.members.values()])
-        disagreement = weights @ (means - weights @ means).square()
-        return self._optimism**2 * self._local_error(X) * variance + disagreement / 2
+    def _factor(self, X: Tensor) -> Tensor:
+        return self.validated.factor(X) * self._tempering
 
     @cached_property
-    def _local_error(self) -> LocalError:
-        return LocalError(self)
+    def _tempering(self) -> float:
+        """A smooth model has the error fall steeply as a run comes nearer. At a jump or a wiggle it does not."""
+        between = self.variance(between_runs(self.data)).mean() + self.noise
+        return (self.validated.expected.mean() / between.clamp_min(1e-30)).pow(_TEMPERING).clamp(1, 4).item()
+
+    def _spread(self, mean_of: Callable[[Posterior], Tensor]) -> Tensor:
+        """Half the variance of the members' means, as a blend errs less than its members do."""
+        weights = self.data.y.new_tensor([weight for weight, _ in self.members.values()])
+        means = torch.stack([mean_of(member) for _, member in self.members.values()])
+        return weights @ (means - weights @ means).square() / 2
 
     @property
     def lengthscales(self) -> Tensor:
@@ -96,8 +133,17 @@ class StackPosterior(Posterior):
         return _blend(self._leaders, lambda member: member.correlation(A, B))
 
     def leave_one_out(self) -> HeldOut:
-        mean = _blend(self.members.values(), lambda member: member.leave_one_out().mean)
-        return HeldOut(mean, _blend(self._leaders, lambda member: member.leave_one_out().variance))
+        """With the weights, too, fitted without each run."""
+        return self._held_out
+
+    @cached_property
+    def _held_out(self) -> HeldOut:
+        fold, blended = np.arange(len(self.data.y)) % _FOLDS, np.empty(len(self.data.y))
+        for k in np.unique(fold):
+            blended[fold == k] = self._residuals[fold == k] @ without_slight(self._weigh(fold != k))
+        spread = self._spread(lambda member: member.leave_one_out().mean)
+        variance = _blend(self._leaders, lambda member: member.leave_one_out().variance) + spread
+        return HeldOut(self.data.y - self.data.y.new_tensor(blended) / _shrinkage(self.data), variance)
 
 
 def _blend(members: Collection[tuple[float, Posterior]], value_of: Callable[[Posterior], Tensor]) -> Tensor:

@@ -4,6 +4,9 @@ import numpy as np
 from scipy.optimize import nnls
 
 _SLIGHT = 0.04  # a weight that does not repay the member's cost at every prediction
+# Imagined runs on which the members' errors are independent. They spread the weight among members that differ by luck,
+# which is the likelier the larger the errors are.
+_HEDGE, _HEDGE_IF_POOR = 8, 150
 
 
 def simplex_least_squares(residuals: np.ndarray) -> np.ndarray:
@@ -15,18 +18,19 @@ def simplex_least_squares(residuals: np.ndarray) -> np.ndarray:
     return weights / weights.sum()
 
 
-def stacking_weights(residuals: np.ndarray) -> np.ndarray:
-    """(k,) weights from (n, k) held-out residuals, with the few runs that no blend predicts counting for less."""
-    squares = np.square(residuals @ simplex_least_squares(residuals)) + 1e-200
-    weights = simplex_least_squares(residuals / np.sqrt(1 + squares / (4 * squares.mean()))[:, None])
-    weights[weights < _SLIGHT] = 0
-    return weights / weights.sum()
+def stacking_weights(
+    residuals: np.ndarray, unseen: np.ndarray | float = 0.0, noise: float = 0.0, hedge: float | None = None
+) -> np.ndarray:
+    """(k,) weights from (n, k) held-out residuals.
+
+    `unseen` is each member's mean square error that those cannot show, and `noise` the part that is no member's fault.
+    """
+    squares = np.square(residuals).mean(0)
+    squares = np.maximum(squares - noise, 0.1 * squares)
+    hedge = _HEDGE + _HEDGE_IF_POOR * np.sqrt(squares.min()) if hedge is None else hedge
+    return simplex_least_squares(np.vstack([residuals, np.diag(np.sqrt(hedge * squares + len(residuals) * unseen))]))
 
 
-def cross_validated(residuals: np.ndarray, telling: np.ndarray, folds: int = 10) -> np.ndarray:
-    """(n,) residuals of the blend, each under weights that were fitted to the other `telling` rows."""
-    fold = np.arange(len(residuals)) % folds
-    blended = np.empty(len(residuals))
-    for k in np.unique(fold):
-        blended[fold == k] = residuals[fold == k] @ stacking_weights(residuals[telling & (fold != k)])
-    return blended
+def without_slight(weights: np.ndarray) -> np.ndarray:
+    kept = np.where(weights >= min(_SLIGHT * weights.sum(), weights.max()), weights, 0)
+    return kept / kept.sum()

@@ -7,11 +7,11 @@ import torch
 
 from asktell.errors import InputError
 from asktell.surrogates.base import Data
-from asktell.surrogates.treed.cuts import MOST_RUNS, Leaf
+from asktell.surrogates.breaks.cuts import MOST_RUNS
 from asktell.surrogates.treed.fitting import fit_trees
 from asktell.surrogates.treed.posterior import TreedPosterior
 
-__all__ = ["Leaf", "Treed", "TreedPosterior"]
+__all__ = ["Treed", "TreedPosterior"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +25,7 @@ class Treed:
     """
 
     name: ClassVar[str] = "treed"
+    partitions: ClassVar[bool] = True
     linear: bool = True
 
     def __post_init__(self) -> None:

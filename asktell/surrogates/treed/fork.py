@@ -8,8 +8,8 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from asktell.surrogates.base import HeldOut
-from asktell.surrogates.treed.cuts import Cut, Leaf, halves, side_covariance
+from asktell.surrogates.base import HeldOut, Leaf
+from asktell.surrogates.breaks.cuts import Cut, halves, side_covariance
 from asktell.surrogates.treed.leaves import LeafPosterior
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from asktell.surrogates.base import Data
-from asktell.surrogates.gp.kernels import DenseKernel, Pullback, RadialKernel
+from asktell.surrogates.gp.kernels import LinearKernel, Pullback, RadialKernel
 from asktell.surrogates.gp.model import Model
 from asktell.surrogates.gp.posterior import GPPosterior
 
@@ -33,14 +33,6 @@ class Setting(NamedTuple):
         return self.fitted * (0.5 * min(len(self.vector) - 1, 8) + extra)
 
 
-class _LinearKernel(DenseKernel):
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        return ((x1 - 0.5) * (x2 - 0.5)).sum(1) if diag else (x1 - 0.5) @ (x2 - 0.5).T
-
-    def prior_variance(self, X: Tensor) -> Tensor:
-        return self.forward(X, X, diag=True)
-
-
 class _TrendedKernel(RadialKernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         if diag:
@@ -52,16 +44,16 @@ class _TrendedKernel(RadialKernel):
 
     def gram(self, X: Tensor) -> tuple[Tensor, Pullback]:
         K, pullback = super().gram(X)
-        return torch.addmm(K, X - 0.5, (X - 0.5).T, alpha=_SLOPE_VARIANCE), pullback
+        return K + _SLOPE_VARIANCE * (X - 0.5) @ (X - 0.5).mT, pullback
 
 
 def model_of(kind: str, X: Tensor) -> Model:
     """An "oblique" leaf is Matérn 5/2 with one more axis, learned and free to bend: splits make stairs of a front."""
     with torch.device(X.device):
         if kind == "linear":
-            return Model(_LinearKernel(), 0, None, X)
+            return Model(LinearKernel(), 0, None, X)
         profile, axis = ("matern52", torch.zeros_like(X[0])) if kind == "oblique" else (kind, None)
-        return Model(_TrendedKernel(profile, X.shape[1], axis=axis, curved=axis is not None), 0, None, X)
+        return Model(_TrendedKernel(profile, X.shape[1], axis=axis), 0, None, X)
 
 
 def ladder(data: Data, linear: bool) -> list[Setting]:
@@ -127,6 +119,6 @@ class LeafPosterior(GPPosterior):
 
     def __init__(self, model: Model, data: Data) -> None:
         super().__init__(model, data)
-        self.linear = isinstance(model.kernel, _LinearKernel)
+        self.linear = isinstance(model.kernel, LinearKernel)
         if not (data.noise > 0).any():
             self.amplitude += 2 * VARIANCE_SCALE / len(data.y)

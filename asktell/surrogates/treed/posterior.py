@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from asktell.errors import NoDataError
-from asktell.surrogates.base import Data, HeldOut, Posterior
-from asktell.surrogates.treed.cuts import Leaf, log_density
+from asktell.surrogates.base import Data, HeldOut, Leaf, Posterior
+from asktell.surrogates.breaks.cuts import log_density, probes
 from asktell.surrogates.treed.fork import Branch, at, boxes, cuts_of, held_out
 
 _NEGLIGIBLE = 0.01
@@ -34,12 +34,17 @@ class TreedPosterior(Posterior):
         self._counted = [tree for tree, counted in zip(self._trees, counts, strict=True) if counted]
         self._weights = self._log_weights[counts].softmax(0)
         self._boxes = boxes(self._trees[0], torch.zeros_like(data.X[0]), torch.ones_like(data.X[0]))
+        # Each leaf's hyperparameters have seen its runs. The 3 makes the median estimate of the error right.
+        self.optimism = 1 + 3 * (data.X.shape[1] + 1) / len(data.y)
         self.cuts = cuts_of(self._trees[0])
         self.noise = float(np.median(np.concatenate([[leaf.noise] * box.runs for box, leaf in self._boxes])))
 
     def partition(self) -> list[Leaf]:
         """The leaves of the most probable tree."""
         return [box for box, _ in self._boxes]
+
+    def probes(self, sample: Tensor) -> tuple[Tensor, Tensor]:
+        return probes(self.cuts, sample)
 
     def mean(self, X: Tensor) -> Tensor:
         return self._weights @ torch.stack([at(tree, X).mean for tree in self._counted])

@@ -1,4 +1,4 @@
-"""`asktell cancel` and `asktell retract`."""
+"""`asktell cancel`, `asktell retract` and `asktell trust`."""
 
 from collections.abc import Callable
 
@@ -47,3 +47,19 @@ def retract(folder: str, ids: tuple[int, ...], more: tuple[int, ...]) -> None:
     if not ids + more:
         raise click.UsageError("Give the ids of the runs to retract.")
     say(f"Retracted {runs_text([run.id for run in Study.open(folder).retract(*ids, *more)])}.")
+
+
+@click.command()
+@_takes_ids
+def trust(folder: str, ids: tuple[int, ...], more: tuple[int, ...]) -> None:
+    """Vouch for results that were set aside.
+
+    A result far beyond all the others is left out of the surrogate until a run close by agrees. This puts it in now.
+
+    \b
+    Example:
+      asktell trust wing 7
+    """
+    if not ids + more:
+        raise click.UsageError("Give the ids of the runs to trust.")
+    say(f"Trusted {runs_text([run.id for run in Study.open(folder).trust(*ids, *more)])}.")

@@ -1,0 +1,77 @@
+"""Which results are too wild to fit: a code such as −999, or a solve that diverged.
+
+A lone wild value may also be the peak that the study is for. It counts again once the run nearest to it agrees.
+No model is needed, so `tell` and `status` know as much as a fit does.
+"""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+_FEWEST = 4  # ordinary results
+_MOST = 0.34  # of the results
+_FAR = 4.0  # beyond the other results, in their range; more while they are few
+_FEW = 12
+_TAIL = 1.5  # and, in logs, in the length of their tail
+_ALIKE = 0.1  # of a result's distance from the others, which a neighbour must reach to bear it out
+_PLATEAU = 100.0  # ranges. The same value twice, from further out than this, is a code and not a level
+
+
+def wild(y: np.ndarray, trusted: np.ndarray, places: Callable[[], np.ndarray]) -> np.ndarray:
+    """(n,) which of the results `y` (NaN for none) to set aside. `places` gives their (n, D) unit points."""
+    aside, has = np.zeros(len(y), bool), ~np.isnan(y)
+    y, accepted = y[has], trusted[has]
+    while (suspects := _outlying(y, accepted)).any():
+        U = places()[has]
+        if len(np.unique(U[~suspects], axis=0)) < max(_FEWEST, (1 - _MOST) * len(np.unique(U, axis=0))):
+            break  # the rest agree only because they are replicates
+        borne_out = [row for row in np.flatnonzero(suspects).tolist() if _borne_out(row, y, U, y[~suspects])]
+        if not borne_out:
+            aside[has] = suspects
+            break
+        accepted[borne_out] = True
+    return aside
+
+
+def _outlying(y: np.ndarray, accepted: np.ndarray) -> np.ndarray:
+    """The largest set of results, none of them `accepted`, that all lie far beyond the rest."""
+    n, found = len(y), np.zeros(len(y), bool)
+    if n <= _FEWEST:
+        return found
+    offsets = y / 4 - np.median(y / 4)  # quartered, so that no difference overflows
+    order = np.lexsort((np.abs(offsets), ~accepted))
+    ranked = offsets[order]
+    low, high = np.minimum.accumulate(ranked)[:-1], np.maximum.accumulate(ranked)[:-1]
+    kept = np.arange(1, n)
+    beyond = np.maximum(ranked[1:] - high, low - ranked[1:]) / (_FAR * (1 + (_FEW / kept) ** 2))
+    enough = kept >= max(_FEWEST, (1 - _MOST) * n, accepted.sum())
+    for count in kept[enough & (high > low) & (beyond > high - low)]:
+        # A few runs far from a peak differ by decades, yet are all about equally far from their median.
+        sizes = np.log(np.abs(y[order[:count]][y[order[:count]] != 0]))
+        least = np.ptp(sizes) / 2 if count < _FEW else 0
+        if all(_past_the_tail(side * ranked[:count], side * ranked[count:], least) for side in (1, -1)):
+            found[order[count:]] = True
+            break
+    return found
+
+
+def _past_the_tail(ordinary: np.ndarray, suspects: np.ndarray, least: float) -> bool:
+    """Whether the positive `suspects` lie far past the others' tail, at least `least` long in logs."""
+    if not (suspects > 0).any():
+        return True
+    sizes = np.log(np.abs(ordinary[ordinary != 0]))
+    top = np.log(ordinary.max()) if ordinary.max() > 0 and len(ordinary) > _FEW else sizes.max()
+    typical = np.quantile(sizes, 0.5 * min(1, len(ordinary) / (2 * _FEW)) ** 2)
+    return bool(np.log(suspects[suspects > 0].min()) - top > _TAIL * max(top - typical, least))
+
+
+def _borne_out(row: int, y: np.ndarray, U: np.ndarray, ordinary: np.ndarray) -> bool:
+    """Whether the nearest other run, not counting replicates, is far out too."""
+    distances = np.square(U - U[row]).sum(1)
+    nearest, middle = np.where(distances > 0, distances, np.inf).argmin(), np.median(ordinary / 4)
+    own, other = y[row] / 4 - middle, y[nearest] / 4 - middle
+    if y[nearest] == y[row]:
+        nines = re.fullmatch(r"-?999+(\.9+)?", f"{y[row]:.15g}")
+        return not nines and abs(own) / _PLATEAU < np.ptp(ordinary / 4)
+    return own * np.sign(other) > 0 and _ALIKE * abs(own) <= abs(other) and _ALIKE * abs(other) <= abs(own)

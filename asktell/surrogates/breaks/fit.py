@@ -1,0 +1,71 @@
+"""A GP fitted across given breaks, and how well they explain the runs."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import torch
+
+from asktell.surrogates.base import Data
+from asktell.surrogates.breaks.cuts import Cut
+from asktell.surrogates.breaks.sided import Break, SidedKernel, SidedPosterior, with_sides
+from asktell.surrogates.gp.fitting import Fit
+from asktell.surrogates.gp.kernels import ProductKernel, RadialKernel
+from asktell.surrogates.gp.model import Model
+from asktell.surrogates.layout import region_of
+
+_EXACT = 8.0  # log evidence for each run, past which two fits differ only in how far their searches went
+KERNELS = {
+    "matern52": (RadialKernel, "matern52"),
+    "gaussian": (RadialKernel, "gaussian"),
+    "gaussian product": (ProductKernel, "gaussian"),
+}
+
+
+class SidedFit:
+    """The hyperparameters of the kernel called `name` across `breaks`, searched from `warm` if that suits it."""
+
+    def __init__(self, data: Data, breaks: Sequence[Break], warm: Any = None, name: str = "matern52") -> None:
+        self.data, self.breaks, self.name = data, list(breaks), name
+        self.model = sided_model(data, len(breaks), name)
+        sided = replace(data, X=with_sides(data.X, breaks), region=region_of(data), warm=warm)
+        self._fit = Fit(self.model, sided, thorough=False)
+        self.state = self._fit.state
+
+    def evidence(self, without: Sequence[int] = ()) -> float:
+        return evidence(self.data, self.model, self.breaks, without)
+
+    @cached_property
+    def merit(self) -> float:
+        """The log probability of the results, and of the runs' sides."""
+        prices = (math.log(self.data.X.shape[1] / b.width) if isinstance(b, Cut) else b.price for b in self.breaks)
+        return min(self.evidence(), _EXACT * len(self.data.y)) - sum(prices)
+
+    def posterior(self) -> SidedPosterior:
+        return SidedPosterior(self.data, self.breaks, self._fit.posterior())
+
+    def cross_fitted(self) -> SidedPosterior:
+        return SidedPosterior(self.data, self.breaks, self._fit.cross_fitted())
+
+
+def sided_model(data: Data, breaks: int, name: str = "matern52") -> Model:
+    kind, profile = KERNELS[name]
+    width = data.X.shape[1]
+    with torch.device(data.X.device):
+        return Model(SidedKernel(kind(profile, width), width, breaks), 0, None, data.X)
+
+
+@torch.no_grad()
+def evidence(data: Data, model: Model, breaks: Sequence[Break], without: Sequence[int] = ()) -> float:
+    """The log restricted likelihood under `model` as it stands, with every run on one side of the breaks `without`."""
+    points = with_sides(data.X, breaks)
+    for k in without:
+        points[:, data.X.shape[1] + k :: len(breaks)] = 0
+    return -model.solve(model.kernel.forward(points, points), replace(data, X=points)).loss.item()
+
+
+def luck(data: Data) -> float:
+    """What choosing the place of one break can gain by luck, in log evidence."""
+    return math.log(data.X.numel())
