@@ -135,7 +135,8 @@ class Emulator:
             return None
         data = replace(self._data(k), warm=self.state["starts"][k])
         unexplored = Unexplored(data)
-        self.blind[k], data = unexplored.blind, replace(data, region=unexplored.region)
+        self.blind[k], hedged = unexplored.blind, unexplored.blind and getattr(self.surrogate, "hedged", False)
+        data = replace(data, region=unexplored.region) if hedged else data
         try:
             posterior = self.good[k] = self._checked(self.surrogate.fit(data))
             self.state["ends"][k] = posterior.state
@@ -144,7 +145,7 @@ class Emulator:
         except Exception as error:
             posterior, stand_in = self._stand_in(k, data, warm)
             failures.append(f"so {stand_in} stands in: {error!r}")
-        return HedgedPosterior(posterior, unexplored) if unexplored.blind else posterior
+        return HedgedPosterior(posterior, unexplored) if hedged else posterior
 
     def _stand_in(self, k: int, data: Data, warm: Any) -> tuple[Posterior, str]:
         """The last fit that worked, told of the runs since: as it is in memory, or made again. Else a plain GP."""

@@ -74,8 +74,8 @@ class Leaf:
 class Surrogate(Protocol):
     """Anything that turns data into a posterior. The same data must give the same posterior.
 
-    Set `differentiable = False` on one whose posterior autograd cannot pass through, and `partitions = True` on one
-    whose posterior always has a `partition`.
+    Set `differentiable = False` on one whose posterior autograd cannot pass through. Built-in ones may also be
+    `hedged`, by a doubt in every direction that no run explores, and may say that they always give `partitions`.
     """
 
     def fit(self, data: Data) -> "Posterior": ...

@@ -6,7 +6,7 @@ from scipy.optimize import LinearConstraint
 from scipy.stats import qmc
 
 from asktell import Choice, DataWarning, Designer, ExtrapolationWarning, Space
-from asktell.surrogates import GP
+from asktell.surrogates import GP, Posterior
 
 
 def hypercube(n, d, seed=0):
@@ -155,3 +155,21 @@ def test_outside_the_bounds_there_is_a_warning_and_the_interval_holds():
     with pytest.warns(DataWarning):
         designer.tell(X[1], additive(X)[1])
     assert designer.predict(X[1]).std[0] < 0.01  # a run vouches for it, so there is no warning
+
+
+def test_your_own_surrogate_is_left_to_say_what_it_knows():
+    class Known(Posterior):
+        def mean(self, X):
+            return (X[:, 0] + 2 * X[:, 1] - self.data.offset) / self.data.scale
+
+        def covariance(self, A, B):
+            return 1e-6 * A @ B.T
+
+    class Physics:
+        def fit(self, data):
+            return Known(data, self)
+
+    designer = told(hypercube(10, 2) * [1, 0], lambda X: X[:, 0], surrogate=Physics())
+    assert designer.predict([0.5, 1]).mean[0] == pytest.approx(2.5)
+    assert "b was held fixed" in designer.diagnose().unexplored[0]
+    assert designer.ask(2).shape == (2, 2)

@@ -20,6 +20,7 @@ class BART:
     """
 
     name: ClassVar[str] = "bart"
+    hedged: ClassVar[bool] = True
     differentiable: ClassVar[bool] = False
     trees: int = 100
     sweeps: int = 6000

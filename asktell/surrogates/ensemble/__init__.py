@@ -20,6 +20,7 @@ class Ensemble:
     """
 
     name: ClassVar[str] = "ensemble"
+    hedged: ClassVar[bool] = True
 
     def fit(self, data: Data) -> Posterior:
         networks, steps = _start(data)

@@ -44,6 +44,11 @@ class GP:
         if not isinstance(self.mean, gpytorch.means.Mean | None):
             raise InputError(f"mean must be a GPyTorch mean, not {self.mean!r}. For a polynomial, use trend=.")
 
+    @property
+    def hedged(self) -> bool:
+        """A user's kernel or mean may know what the runs do not show."""
+        return isinstance(self.kernel, str) and self.mean is None
+
     def fit(self, data: Data) -> Posterior:
         n, width = data.X.shape
         degree = trend_degree(_TRENDS.index(self.trend), data, n - 2)

@@ -18,9 +18,9 @@ _WARM_RUNS = 1000  # and its refinement this many
 _CROSS_FITTED = 450  # runs; past that, one run barely moves the hyperparameters
 _GROWTH = 1.4  # warm starts get stuck, so start from cold too whenever the data have grown by this factor
 _WORTH_A_SEARCH = 1.025  # after less growth than this, the hyperparameters stand
-_WORTH_NEW_FOLDS = 1.15  # and after less than this, those of the folds
+_WORTH_NEW_FOLDS = 1.2  # and after less than this, those of the folds
 _SUSPICIOUS_NOISE = 1e-4  # of the variance of the response
-_UPSET = 0.2  # log likelihood for each run. If a warm search gains that, new runs have overturned the old fit
+_UPSET = 0.3  # log likelihood for each run. If a warm search ends that much worse, new runs have overturned the old fit
 _BLUR, _COARSE = 1e-5, 0.17  # the noise variance that a search assumes on a grid with such gaps, or wider
 _FOLD_RUNS = 900  # that the searches for levels left out see in all
 FEW_RUNS = 60  # up to here a second search is cheap, and wiggles are most easily taken for noise
@@ -65,7 +65,7 @@ class Fit:
                 self._from_cold()
         state["vector"] = model.vector.tolist()
         if math.isfinite(self._loss):
-            state["loss"] = float(self._loss + len(model.start)) / min(n, _WARM_RUNS)
+            state["loss"] = self._charged()
         if self._blur:
             model.sharpen(sample(data, _WARM_RUNS))
 
@@ -97,10 +97,12 @@ class Fit:
         runs = sample(self._data, _WARM_RUNS)
         if searched < n < _WORTH_A_SEARCH * searched:
             return
-        before = model.search(runs, [model.vector], steps=1)[0][0]
-        self._loss = model.optimise(runs, [model.vector], steps=25 if n <= COLD_RUNS else 15)
-        self.upset = before - self._loss > max(_UPSET * len(runs.y), 10)
+        self._loss = model.optimise(runs, [model.vector], steps=20 if n <= COLD_RUNS else 15)
+        self.upset = self._charged() > self.state["loss"] + _UPSET
         self.state["searched"] = n
+
+    def _charged(self) -> float:
+        return float(self._loss + len(self._model.start)) / min(len(self._data.y), _WARM_RUNS)
 
     @property
     def charged_loss(self) -> float:
@@ -155,7 +157,7 @@ class Fit:
             model.blur = 0.0
             vectors[:, 0] = np.minimum(vectors[:, 0], model.vector[0] + 2)
         else:
-            vectors = model.search(data, starts, 25 if warm else 60, folds.seen)[1]
+            vectors = model.search(data, starts, 15 if warm else 45, folds.seen)[1]
         state |= {"folds": vectors.tolist(), "folded": n, "plan": folds.plan}
         if not warm and n <= COLD_RUNS and not self._blur:  # a fold may have found a better mode
             values = model.search(data, list(vectors), steps=1)[0]

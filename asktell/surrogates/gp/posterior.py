@@ -11,6 +11,8 @@ from asktell.surrogates.gp.model import Model
 from asktell.surrogates.gp.solve import lower_solve, nugget_floor
 from asktell.surrogates.gp.trend import trend_basis
 
+_WORTH_KEEPING = 2**14, 2**19  # numbers in a kernel matrix
+
 
 class GPPosterior(Posterior):
     """`model`, with its hyperparameters as they stand, conditioned on `data`. The model must not change afterwards."""
@@ -22,6 +24,7 @@ class GPPosterior(Posterior):
         super().__init__(data)
         self.model = model
         self._kernel = model.kernel.forward
+        self._recent: list[tuple[Tensor, int, Tensor]] = []
         K = self._kernel(data.X, data.X)
         for jitter in (0.0, 1e-11, 1e-8, 1e-5):
             self._solution, variance, _ = model.solve(K, data, jitter)
@@ -35,17 +38,27 @@ class GPPosterior(Posterior):
         self.amplitude = variance.item() if data.y.any() else 1 / len(data.y) ** 2
         self.noise = self.amplitude * self._solution.diagonal.median().item()
 
+    def _to_runs(self, X: Tensor) -> Tensor:
+        """(m, n) kernel with the runs. An ask wants it several times over for its candidates and reference points."""
+        if X.requires_grad or X.is_inference() or not _WORTH_KEEPING[0] < len(X) * len(self.data.y) < _WORTH_KEEPING[1]:
+            return self._kernel(X, self.data.X)
+        for points, version, cross in self._recent:
+            if points is X and version == X._version:
+                return cross
+        self._recent = [(X, X._version, cross := self._kernel(X, self.data.X)), *self._recent[:1]]
+        return cross
+
     def _mean(self, X: Tensor, cross: Tensor) -> Tensor:
         trend = trend_basis(X, self.model.degree) @ self._solution.coefficients
         return self.model.offset(X) + trend + cross @ self._solution.weights
 
     def mean(self, X: Tensor) -> Tensor:
-        return self._mean(X, self._kernel(X, self.data.X))
+        return self._mean(X, self._to_runs(X))
 
     def _whiten(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """What the data explain of each point, (n, m), and what the unknown trend adds back, (p, m)."""
         solution = self._solution
-        explained = lower_solve(solution.L, self._kernel(X, self.data.X).T)
+        explained = lower_solve(solution.L, self._to_runs(X).T)
         return explained, lower_solve(solution.R.T, trend_basis(X, self.model.degree).T) - solution.Q.T @ explained
 
     def variance(self, X: Tensor) -> Tensor:

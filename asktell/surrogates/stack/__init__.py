@@ -27,6 +27,7 @@ class Stack:
     """
 
     name: ClassVar[str] = "auto"
+    hedged: ClassVar[bool] = True
 
     def fit(self, data: Data) -> Posterior:
         if len(data.y) < 4 or not data.y.any():
@@ -44,6 +45,7 @@ class _WithBreaks(StackPosterior):
     """The stationary stack and the GP across breaks, weighed by their errors over the space."""
 
     exploration = _BESIDE_A_BREAK
+    _RUNNER_UP = 0.0
 
     def __init__(self, stationary: StackPosterior, broken: SidedPosterior) -> None:
         self._broken, self._roots = broken, broken.relevance.sqrt().cpu().numpy()[:, None]

@@ -44,10 +44,11 @@ def _unseen(member: Posterior) -> float:
 class StackPosterior(Posterior):
     """The mean is a weighted sum over `members`: name → (weight, posterior), heaviest first.
 
-    The covariance, which costs far more, is that of the two heaviest.
+    The covariance, which costs far more, is that of the heaviest, and of the runner-up if that is close.
     """
 
     validation = "leave-one-out"
+    _RUNNER_UP = 0.7  # of the heaviest weight
 
     def __init__(self, data: Data, fitted: dict[str, Posterior]) -> None:
         super().__init__(data)
@@ -64,7 +65,8 @@ class StackPosterior(Posterior):
         self._weights = without_slight(self._weigh(np.ones(len(data.y), bool)))
         ranked = [k for k in np.argsort(-self._weights, kind="stable") if self._weights[k]]
         self.members = {self._names[k]: (float(self._weights[k]), fitted[self._names[k]]) for k in ranked}
-        self._leaders = list(self.members.values())[:2]
+        first, *others = self.members.values()
+        self._leaders = [first, *(second for second in others[:1] if second[0] > self._RUNNER_UP * first[0])]
         self.noise = float(np.average([m.noise for _, m in self._leaders], weights=[w for w, _ in self._leaders]))
 
     def _weigh(self, rows: np.ndarray) -> np.ndarray:

@@ -38,6 +38,7 @@ _HEDGE = 0.5  # imagined runs for each real one
 _EVIDENCE = 0.7  # how much the log likelihood for each run counts
 _UNTESTED = 0.05  # the mean square error of any member where interactions are unseen
 _DOUBLED_GAP = 6.0  # how much leaving out a level raises the mean square error, on the safe side
+_NO_CURVE_LEFT = 60.0  # and leaving out one of only three
 _LEEWAY = 0.5  # of the usual squared distance from the rest, at which a member loses half its weight
 
 
@@ -83,5 +84,6 @@ class SweptPosterior(StackPosterior):
         say = (1 - self._weights) * (np.square(self._residuals).mean(0) + 1e-30) ** -0.25
         say[self._weights.argmax()] = 0
         others = np.exp(np.average(np.log(self._strays(self._means @ self._weights)), weights=say))
-        held_out = self.validated.residuals.square().mean().item() / _DOUBLED_GAP
-        return float(own * others * held_out) ** (1 / 3) / own
+        fewest = min(level.max() + 1 for level in levels_of(self.data).values())
+        held_out = self.validated.residuals.square().mean().item() / (_DOUBLED_GAP if fewest > 3 else _NO_CURVE_LEFT)
+        return float(min(own, held_out) * others * held_out) ** (1 / 3) / own

@@ -25,6 +25,7 @@ class Treed:
     """
 
     name: ClassVar[str] = "treed"
+    hedged: ClassVar[bool] = True
     partitions: ClassVar[bool] = True
     linear: bool = True
 

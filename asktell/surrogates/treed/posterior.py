@@ -34,7 +34,7 @@ class TreedPosterior(Posterior):
         self._counted = [tree for tree, counted in zip(self._trees, counts, strict=True) if counted]
         self._weights = self._log_weights[counts].softmax(0)
         self._boxes = boxes(self._trees[0], torch.zeros_like(data.X[0]), torch.ones_like(data.X[0]))
-        # Each leaf's hyperparameters have seen its runs. The 3 makes the median estimate of the error right.
+        # Each leaf's hyperparameters have seen its runs. The 3 was found by experiment.
         self.optimism = 1 + 3 * (data.X.shape[1] + 1) / len(data.y)
         self.cuts = cuts_of(self._trees[0])
         self.noise = float(np.median(np.concatenate([[leaf.noise] * box.runs for box, leaf in self._boxes])))
