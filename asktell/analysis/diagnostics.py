@@ -11,9 +11,7 @@ from asktell.analysis.accuracy import accuracy
 from asktell.analysis.snapshot import Snapshot
 from asktell.emulator import Emulator
 from asktell.errors import NoDataError
-from asktell.space import Choice, Space
 from asktell.study import Settings, Table
-from asktell.surrogates.unexplored import Blind
 
 FEWEST_RESULTS = 3
 Z95 = 1.959964
@@ -116,7 +114,7 @@ def diagnose(snapshot: Snapshot) -> Diagnosis:
         coverage=shaped(coverage),
         validation=" and ".join(sorted({snapshot.posterior(k).validation for k in judged})),
         set_aside=table.ids[table.aside.any(1)].tolist(),
-        unexplored=list(dict.fromkeys(_sentence(blind, settings.space) for k in judged for blind in emulator.blind[k])),
+        unexplored=snapshot.unexplored(judged),
         surprises=surprises,
         ids=ids,
         observed=shaped(observed),
@@ -124,20 +122,6 @@ def diagnose(snapshot: Snapshot) -> Diagnosis:
         std=shaped(std),
         _earlier=partial(_earlier_errors, settings, table, refit),
     )
-
-
-def _sentence(blind: Blind, space: Space) -> str:
-    *others, last = dict.fromkeys(space.names[space.owner[column]] for column in blind.columns)
-    names = f"{', '.join(others)} and {last}" if others else last
-    if blind.kind == "fixed" and isinstance(choice := space.inputs[last], Choice):
-        value = choice.values[blind.columns[0] - space.owner.tolist().index(space.names.index(last))]
-        return f"{last} is {value!r} in every run or in none."
-    return {
-        "fixed": f"{names} was held fixed, so its effect is unknown.",
-        "tied": f"{names} were tied together, so their separate effects are unknown.",
-        "curvature": f"{names} took only two values, so its effect between them is unknown.",
-        "interaction": f"{names} were not varied independently, so their joint effect is unknown.",
-    }[blind.kind]
 
 
 def _earlier_errors(settings: Settings, table: Table, refit: Callable[..., Emulator]) -> list[tuple[int, Any]]:

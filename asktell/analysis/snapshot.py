@@ -11,11 +11,19 @@ from torch import Tensor
 from asktell.catalogue import output_index
 from asktell.emulator import Emulator
 from asktell.errors import NoDataError
+from asktell.space import Choice
 from asktell.study import Settings, Table
 from asktell.surrogates import Posterior
 from asktell.surrogates.compute import computing, in_chunks
+from asktell.surrogates.unexplored import Blind
 
 _REGION = 1024
+_UNSEEN = {
+    "fixed": "was held fixed, so its effect is unknown",
+    "tied": "were tied together, so their separate effects are unknown",
+    "curvature": "took only two values, so its effect between them is unknown",
+    "interaction": "were not varied independently, so their joint effect is unknown",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +61,19 @@ class Snapshot:
         if posterior is None:
             raise NoDataError(f"Output {self.outputs[k]!r} has no result yet. Tell a run that has one.")
         return posterior
+
+    def unexplored(self, outputs: list[int]) -> list[str]:
+        """A sentence for each way in which the runs of these outputs never vary."""
+        return list(dict.fromkeys(self._sentence(blind, k) for k in outputs for blind in self.emulator.blind[k]))
+
+    def _sentence(self, blind: Blind, k: int) -> str:
+        space = self.settings.space
+        *others, last = dict.fromkeys(space.names[space.owner[column]] for column in blind.columns)
+        names = f"{', '.join(others)} and {last}" if others else last
+        if blind.kind == "fixed" and isinstance(choice := space.inputs[last], Choice):
+            used = self.table.X[self.has_result(k), space.names.index(last)]
+            return f"{last} was never {' or '.join(repr(value) for value in choice.values if value not in list(used))}."
+        return f"{names} {_UNSEEN[blind.kind]}."
 
     def rng(self) -> np.random.Generator:
         """The same stream every time, apart from those that choose runs."""

@@ -1,6 +1,7 @@
 """When the estimated error is low enough, and steady enough, to end a study."""
 
 import math
+from collections.abc import Collection
 
 _PASSES = 3
 
@@ -15,9 +16,13 @@ class StoppingRule:
         self.target = target
         self.fewest = max(10, 5 * dimension)
         self._passes: list[int] = []
+        self._doubted: set[int] = set()
 
-    def update(self, finished: int, relative_error: float) -> bool:
+    def update(self, finished: int, relative_error: float, set_aside: Collection[int] = ()) -> bool:
         """Take the estimate from `finished` successful runs, and say whether to stop."""
+        if not self._doubted.issuperset(set_aside):  # it may be a real peak, so wait for the runs that check it
+            self._doubted.update(set_aside)
+            self._passes.clear()
         if not (relative_error <= self.target and relative_error < 1):  # flat data give 1, and too few give NaN
             self._passes.clear()
         elif not self._passes or finished - self._passes[-1] >= max(2, math.ceil(0.05 * finished)):

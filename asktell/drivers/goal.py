@@ -36,11 +36,12 @@ class Goal:
             return
         self._judged = successes
         try:
-            error = float(np.max(self._designer.diagnose().relative_error))
+            diagnosis = self._designer.diagnose()
         except NoDataError:
             return
+        error = float(np.max(diagnosis.relative_error))
         self.error = None if math.isnan(error) else error
-        self._reached = self._reached or self._rule.update(successes, error)
+        self._reached = self._reached or self._rule.update(successes, error, diagnosis.set_aside)
 
     def met(self) -> bool:
         return self._reached or time.monotonic() >= self._deadline

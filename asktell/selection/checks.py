@@ -6,33 +6,34 @@ from scipy.spatial.distance import cdist
 from asktell.selection.candidates import SAMPLE, unused
 from asktell.space import Space
 from asktell.study import Table
+from asktell.study.wild import hopeless
 
 _CLOSE = 0.003  # in the unit cube: within most peaks, yet far enough for a solver to take another course
+_ATTEMPTS = 3
 _TRIES = 64
 
 
 def checks(
     space: Space, table: Table, listed: np.ndarray | None, taken: np.ndarray, n: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Up to `n` points, each much nearer to a result set aside than any of the unit points `taken`."""
+    """Up to `n` points, each close by a result set aside that no run has yet settled, and none among those `taken`."""
     chosen = [space.from_unit(taken[:0])]
-    for row in np.flatnonzero(table.aside.any(1)).tolist():
-        if len(chosen) > n or _is_a_code(table, row):
+    for row, k in np.argwhere(table.aside).tolist():
+        same = (table.y[:, k] == table.y[row, k]) & (table.X[row] != table.X).any(1)
+        if len(chosen) > n or (same.any() and hopeless(table.y[:, k])[row]):  # one more would settle nothing
             continue
         u = space.to_unit(table.asked[[row]])
         X = unused(space, _around(space, u, rng) if listed is None else listed, taken)
-        distances, apart = cdist(u, space.to_unit(X))[0], cdist(u, taken)[0]
-        nearest = apart[apart > 0].min(initial=np.inf)
-        if len(X) and max(distances.min(), 2 * _CLOSE) < 0.99 * nearest:
+        distances, apart = cdist(u, space.to_unit(X))[0], cdist(u, space.to_unit(table.asked))[0]
+        close = max(distances.min(initial=np.inf), 2 * _CLOSE) * 1.01
+        near = (apart > 0) & (apart < close) & ~np.isin(table.status, ["cancelled", "retracted"])
+        # A run that failed, or gave the very same value, has not settled it.
+        settled = near & ~same & ((table.status == "pending") | ~np.isnan(table.y[:, k]))
+        coming = any(cdist(u, space.to_unit(x)).min() < close for x in chosen[1:])
+        if len(X) and not (settled.any() or coming) and near.sum() < _ATTEMPTS:
             chosen.append(X[[np.abs(distances - _CLOSE).argmin()]])
             taken = np.concatenate([taken, space.to_unit(chosen[-1])])
     return np.concatenate(chosen)
-
-
-def _is_a_code(table: Table, row: int) -> bool:
-    """Whether the very same value has come from elsewhere, so that one more would settle nothing."""
-    elsewhere = (table.X[row] != table.X).any(1)
-    return bool((table.y[elsewhere] == table.y[row]).any(0)[table.aside[row]].all())
 
 
 def _around(space: Space, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -29,18 +29,19 @@ class Store(Protocol):
 class Memory:
     """The store of a study without a folder."""
 
-    def __init__(self, events: Sequence[Event] = (), notes: dict[Note, Any] | None = None) -> None:
+    def __init__(self, events: Sequence[Event] = ()) -> None:
         self.events = list(events)
-        self._notes = dict(notes or {})
 
     def copy(self) -> "Memory":
-        return Memory(self.events, self._notes)
+        copied = Memory()
+        vars(copied).update(vars(self), events=list(self.events))
+        return copied
 
     def note(self, name: Note) -> Any:
-        return self._notes.get(name)
+        return vars(self).get(name)
 
     def keep(self, name: Note, value: Any) -> None:
-        self._notes[name] = value
+        vars(self)[name] = value
 
     def read(self, after: int) -> Iterator[Event]:
         return iter(self.events[after:])

@@ -4,7 +4,6 @@ A lone wild value may also be the peak that the study is for. It counts again on
 No model is needed, so `tell` and `status` know as much as a fit does.
 """
 
-import re
 from collections.abc import Callable
 
 import numpy as np
@@ -15,12 +14,14 @@ _FAR = 4.0  # beyond the other results, in their range; more while they are few
 _FEW = 12
 _TAIL = 1.5  # and, in logs, in the length of their tail
 _ALIKE = 0.1  # of a result's distance from the others, which a neighbour must reach to bear it out
-_PLATEAU = 100.0  # ranges. The same value twice, from further out than this, is a code and not a level
+_NINES = [float("9" * whole + "." + "9" * part) for whole in range(3, 12) for part in range(5)]
+_HUGE, _GULF = 1e10, 1e7  # a result this large, and this many times any ordinary one, has diverged
 
 
 def wild(y: np.ndarray, trusted: np.ndarray, places: Callable[[], np.ndarray]) -> np.ndarray:
     """(n,) which of the results `y` (NaN for none) to set aside. `places` gives their (n, D) unit points."""
-    aside, has = np.zeros(len(y), bool), ~np.isnan(y)
+    aside = hopeless(y) & ~trusted
+    has = ~np.isnan(y) & ~aside
     y, accepted = y[has], trusted[has]
     while (suspects := _outlying(y, accepted)).any():
         U = places()[has]
@@ -32,6 +33,17 @@ def wild(y: np.ndarray, trusted: np.ndarray, places: Callable[[], np.ndarray]) -
             break
         accepted[borne_out] = True
     return aside
+
+
+def hopeless(y: np.ndarray) -> np.ndarray:
+    """(n,) the error codes and the solves that blew up. However many there are, they do not bear each other out."""
+    sizes = np.sort(np.abs(y[~np.isnan(y)]))[_FEWEST - 1 :]
+    gulfs = sizes[1:][(sizes[1:] >= _HUGE) & (sizes[1:] / _GULF > sizes[:-1]) & (sizes[:-1] > 0)]
+    found = np.abs(y) >= gulfs.min(initial=np.inf)
+    nines = np.isin(np.abs(y), _NINES)
+    if nines.any() and len(rest := y[~(found | nines | np.isnan(y))] / 4) >= _FEWEST:
+        found |= nines & (np.abs(y / 4 - (rest.max() + rest.min()) / 2) / 2 > np.ptp(rest))
+    return found
 
 
 def _outlying(y: np.ndarray, accepted: np.ndarray) -> np.ndarray:
@@ -67,11 +79,13 @@ def _past_the_tail(ordinary: np.ndarray, suspects: np.ndarray, least: float) -> 
 
 
 def _borne_out(row: int, y: np.ndarray, U: np.ndarray, ordinary: np.ndarray) -> bool:
-    """Whether the nearest other run, not counting replicates, is far out too."""
+    """Whether the nearest other run, not counting replicates, is far out too.
+
+    The very same value may be an error code that has come up twice, so a plateau takes the next nearest as well.
+    """
     distances = np.square(U - U[row]).sum(1)
-    nearest, middle = np.where(distances > 0, distances, np.inf).argmin(), np.median(ordinary / 4)
-    own, other = y[row] / 4 - middle, y[nearest] / 4 - middle
-    if y[nearest] == y[row]:
-        nines = re.fullmatch(r"-?999+(\.9+)?", f"{y[row]:.15g}")
-        return not nines and abs(own) / _PLATEAU < np.ptp(ordinary / 4)
+    nearest = np.where(distances > 0, distances, np.inf).argsort(kind="stable")[:2]
+    if y[nearest[0]] == y[row]:
+        return bool(y[nearest[1]] == y[row])
+    own, other = y[[row, nearest[0]]] / 4 - np.median(ordinary / 4)
     return own * np.sign(other) > 0 and _ALIKE * abs(own) <= abs(other) and _ALIKE * abs(other) <= abs(own)

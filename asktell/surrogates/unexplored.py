@@ -22,6 +22,9 @@ _FEWEST_RUNS = 3
 _FEWEST_FOR_PAIRS = 8
 _WIDEST_FOR_PAIRS = 64  # columns
 _SCREENED = 64  # runs that clear most pairs at once
+_MEASURABLE = 0.01  # the width of a sliver, in the region's standard deviations
+_BLURRED = 0.05  # the variance, in that of the results, with which a run reveals an unexplored direction
+_CLEAR = 10.0  # held-out errors
 _SECOND_ORDER = 0.4  # the variance to expect of curvature and interactions, in that of the results
 
 
@@ -41,14 +44,14 @@ class _Scores:
     runs: Tensor
 
     @cached_property
-    def _sliver(self) -> tuple[Tensor, Tensor]:
+    def sliver(self) -> tuple[Tensor, Tensor]:
         low, high = (self.features(self.runs) @ self.mixes).aminmax(dim=0)
         return low, high
 
     def excess(self, X: Tensor) -> Tensor:
         """(m, k) how far each point is out of the sliver."""
         scores = self.features(X) @ self.mixes
-        return scores - scores.clamp(*self._sliver)
+        return scores - scores.clamp(*self.sliver)
 
 
 class Unexplored:
@@ -74,14 +77,16 @@ class Unexplored:
             return np.eye(width)[:, fixed] / region[:, fixed].std(0)
         mixes = undetermined(X, region)
         shares = np.linalg.norm(np.linalg.qr(mixes)[0], axis=1) * ~fixed
-        if mixes.shape[1] > fixed.sum():
-            self.blind.append(Blind("tied", tuple(np.flatnonzero(shares > 0.2 * shares.max()).tolist())))
+        if mixes.shape[1] > fixed.sum() and (~fixed).sum() > 1:
+            self.blind.append(
+                Blind("tied", tuple(np.flatnonzero(shares >= min(0.2 * shares.max(), np.sort(shares)[-2])).tolist()))
+            )
         return mixes
 
     def _second_order(self, X: np.ndarray, region: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(p, 2) pairs of columns, and (5p, k) mixes of their monomials."""
         told = {column for blind in self.blind for column in blind.columns}
-        columns = [j for j in range(X.shape[1]) if j not in told and len(np.unique(region[:32, j])) > 3]
+        columns = [j for j in range(X.shape[1]) if j not in told and len(np.unique(region[:32, j].round(9))) > 3]
         if len(X) < _FEWEST_FOR_PAIRS or len(columns) > _WIDEST_FOR_PAIRS:
             columns = []
         found: list[tuple[tuple[int, int], np.ndarray]] = []
@@ -98,6 +103,21 @@ class Unexplored:
     def nearest(self, X: Tensor) -> Tensor:
         """(m, D) each point moved straight to the plane in which the runs lie."""
         return X - self._first.excess(X) @ self._back
+
+    def slopes(self, inner: Posterior) -> Tensor:
+        """(k,) of `inner` along each direction, where the sliver is wide enough to measure one; else zero."""
+        runs, (low, high) = self._first.runs[:_SCREENED], self._first.sliver
+        rises = runs.new_zeros(len(low))
+        for k in ((high - low) > _MEASURABLE).nonzero()[:, 0].tolist():
+            score = (runs @ self._first.mixes[:, k])[:, None]
+            ends = [inner.mean(runs + (end[k] - score) * self._back[k]) for end in (low, high)]
+            rise = (ends[1] - ends[0]).mean()
+            rises[k] = rise * (rise.abs() > _CLEAR * inner.validated.residuals.square().mean().sqrt())
+        return rises / (high - low).clamp_min(_MEASURABLE)
+
+    def beyond(self, X: Tensor) -> Tensor:
+        """(m, k) how far each point is from the runs along each direction, in the region's standard deviations."""
+        return self._first.excess(X)
 
     def features(self, X: Tensor) -> Tensor:
         """(m, k) zero at the runs, with a sum of squares that is about the results' variance over the region."""
@@ -125,16 +145,23 @@ def _doubtful_pairs(X: np.ndarray, columns: list[int]) -> list[tuple[int, int]]:
 
 
 class HedgedPosterior(Posterior):
-    """`inner` where the runs lie. Away from there it does not change, but it doubts by the response's own size."""
+    """`inner` where the runs lie. Away from there it keeps any clear slope, and doubts by the response's own size."""
 
     def __init__(self, inner: Posterior, unexplored: Unexplored) -> None:
         super().__init__(inner.data)
-        self._inner, self._nearest, self._features = inner, unexplored.nearest, unexplored.features
+        self._inner, self._unexplored, self._nearest = inner, unexplored, unexplored.nearest
+        self._slopes = unexplored.slopes(inner)
         self.noise, self.state, self.validation = inner.noise, inner.state, inner.validation
         self.gaussian, self.exploration = inner.gaussian, inner.exploration
 
     def mean(self, X: Tensor) -> Tensor:
-        return self._inner.mean(self._nearest(X))
+        return self._inner.mean(self._nearest(X)) + self._carried_on(X)
+
+    def _carried_on(self, X: Tensor) -> Tensor:
+        return self._unexplored.beyond(X) @ self._slopes
+
+    def _features(self, X: Tensor) -> Tensor:
+        return torch.cat([self._unexplored.features(X), self._carried_on(X)[:, None] / 2], 1)
 
     def _doubt(self, X: Tensor) -> Tensor:
         return self._features(X).square().sum(1)
@@ -159,7 +186,7 @@ class HedgedPosterior(Posterior):
     def draws(self, X: Tensor, count: int, seed: int = 0) -> Tensor:
         features = self._features(X)
         normal = X.new_tensor(np.random.default_rng([seed, 1]).standard_normal((count, features.shape[1])))
-        return self._inner.draws(self._nearest(X), count, seed) + normal @ features.T
+        return self._inner.draws(self._nearest(X), count, seed) + self._carried_on(X) + normal @ features.T
 
     def hardness(self, X: Tensor) -> Tensor:
         near, doubt = self._nearest(X), self._doubt(X)
@@ -167,7 +194,8 @@ class HedgedPosterior(Posterior):
         return self._inner.hardness(near) * (1 - share) + share
 
     def noise_at(self, X: Tensor) -> Tensor:
-        return self._inner.noise_at(self._nearest(X))
+        """Or a run just off the sliver would seem to reveal as much as one far from it."""
+        return self._inner.noise_at(self._nearest(X)) + _BLURRED * (self._doubt(X) > 0)
 
     @property
     def validated(self) -> Validation:

@@ -29,8 +29,7 @@ class Validation:
 
     def neighbours(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """(m, j) the runs nearest to each point, and weights that fall off over the distance to the nearest three."""
-        distance = torch.cdist(X / self._scales, self._X).square()
-        nearest, index = distance.topk(min(_NEIGHBOURS, len(self._X)), largest=False)
+        nearest, index = _nearest(X / self._scales, self._X)
         reach = nearest[:, :3].mean(1, keepdim=True) + 1e-12
         return index, torch.softmax(-1.5 * nearest / reach, 1)
 
@@ -39,3 +38,14 @@ class Validation:
         index, weights = self.neighbours(X)
         nearby = (weights * self._squares[index]).sum(1) / (weights * self.expected[index]).sum(1)
         return torch.lerp(nearby, self._overall, _SHRINKAGE)
+
+    def scatter(self, X: Tensor, y: Tensor) -> Tensor:
+        """(m,) the variance of the results `y` around each point: a doubt that needs no model."""
+        squares, index = _nearest(X, self._X * self._scales)
+        weights = torch.softmax(-2 * (squares + 1e-30).log(), 1)
+        return (weights * (y[index] - (weights * y[index]).sum(1, keepdim=True)).square()).sum(1)
+
+
+def _nearest(X: Tensor, runs: Tensor) -> tuple[Tensor, Tensor]:
+    """(m, j) squared distances to the nearest runs, and their rows."""
+    return torch.cdist(X, runs).square().topk(min(_NEIGHBOURS, len(runs)), largest=False)

@@ -203,3 +203,8 @@ def test_flat_data_meet_no_target(filled):
     error = filled(SQUARE, lambda X: np.full(len(X), 3.0), 12).diagnose().relative_error
     rule = StoppingRule(5.0, 2)
     assert not any(rule.update(n, error) for n in range(100))
+
+
+def test_a_result_newly_set_aside_starts_the_count_again():
+    rule = StoppingRule(0.1, 1)
+    assert next(n for n in range(1, 99) if rule.update(n, 0.01, [9] if n >= 9 else [])) == 13

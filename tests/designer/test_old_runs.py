@@ -124,7 +124,7 @@ def test_a_choice_that_was_never_run_is_named():
     designer = Designer({"x": (0, 1), "wood": Choice(["oak", "ash", "elm"])}, surrogate="gp", seed=0)
     X = [[x, wood] for x, wood in zip(np.linspace(0, 1, 12), ["oak", "ash"] * 6, strict=True)]
     designer.tell(X, [np.sin(3 * x) + (wood == "ash") for x, wood in X])
-    assert designer.diagnose().unexplored == ["wood is 'elm' in every run or in none."]
+    assert designer.diagnose().unexplored == ["wood was never 'elm'."]
     assert designer.ask()[0, 1] == "elm"
 
 
@@ -173,3 +173,23 @@ def test_your_own_surrogate_is_left_to_say_what_it_knows():
     assert designer.predict([0.5, 1]).mean[0] == pytest.approx(2.5)
     assert "b was held fixed" in designer.diagnose().unexplored[0]
     assert designer.ask(2).shape == (2, 2)
+
+
+def test_a_clear_slope_over_a_narrow_range_is_carried_on():
+    def steep(X):
+        return np.sin(3 * X[:, 0]) + 10 * X[:, 1]
+
+    designer = told(hypercube(20, 2) * [1, 0.02] + [0, 0.5], steep, surrogate="gp")
+    error, _, coverage = judged(designer, steep)
+    assert (error < 0.05, coverage) == (True, 1)
+    assert "b was held fixed" in designer.sensitivity().notes[0]
+
+
+@pytest.mark.parametrize("levels", [3, pytest.param(7, marks=pytest.mark.slow)])
+def test_passes_and_failures_on_a_grid_leave_the_boundary_in_doubt(levels):
+    def passes(X):
+        return 1.0 * (X.sum(1) > 1.1)
+
+    _, claim, coverage = judged(told(grid(levels, levels), passes), passes)
+    assert 0.5 < claim < 5
+    assert coverage > 0.8

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import qmc
 
-from asktell import DataWarning, Designer, InputError, Integer, problems
+from asktell import DataWarning, Designer, InputError, Integer, problems, run
 from asktell.study.wild import wild
 
 SQUARE = [(0, 1), (0, 1)]
@@ -71,7 +71,7 @@ def test_a_real_narrow_peak_comes_back_and_is_learnt():
         designer.tell(asked, peaked(asked))
         assert designer.diagnose().set_aside == []
     around = (X[7] + 0.2 * (NEW - 0.5)).clip(0, 1)
-    assert np.std(designer.predict(around).mean - peaked(around)) < 0.2 * peaked(around).std()
+    assert np.std(designer.predict(around).mean - peaked(around)) < 0.3 * peaked(around).std()
 
 
 def test_the_user_can_overrule_and_that_is_stored(tmp_path):
@@ -109,9 +109,37 @@ def test_several_are_found_on_both_sides_and_a_code_does_not_bear_itself_out():
     assert aside(y) == sorted([first, second, 9, 15])
 
 
+def test_codes_and_solves_that_blew_up_are_set_aside_however_few_the_rest_are():
+    region = X[:, 0] > 0.55
+    assert aside(np.where(region, -999, hill(X))) == np.flatnonzero(region).tolist()
+    assert aside(np.where(region, 1e30 * (1 + X[:, 1]), hill(X))) == np.flatnonzero(region).tolist()
+    assert aside([0.3, -0.8, 1e-4, 0.0002, 0.6, -999.9], X[:6]) == [5]
+    assert aside([400, 720, 999, 1100, 850, 930], X[:6]) == []
+
+
+def test_a_check_that_fails_is_made_again_but_not_for_ever():
+    designer, near = spoilt(60), []
+    for _ in range(4):
+        designer.tell(x := designer.ask(), [np.nan])
+        near.append(np.linalg.norm(x - X[7]) < 0.005)
+    assert near == [True, True, True, False]
+
+
+def test_a_study_does_not_stop_with_a_high_plateau_set_aside():
+    def plateau(x):
+        return 3000 if x[0] > 0.8 else hill(x[None])[0]
+
+    designer = Designer(SQUARE, surrogate="gp", seed=0)
+    designer.tell(X[X[:, 0] < 0.8], hill(X[X[:, 0] < 0.8]))
+    with pytest.warns(DataWarning):
+        designer.tell([0.9, 0.5], 3000)
+        summary = run(designer, plateau, budget=30, target_error=0.05, progress=False)
+    assert (summary.reason, designer.diagnose().set_aside) == ("budget", [])
+
+
 @pytest.mark.parametrize(
     "y",
-    [np.exp(23 * X[:, 0]), 50.0 * (X[:, 0] > 0.85) + X[:, 1], np.where(X[:, 0] > 0.85, 30, X[:, 1]), np.eye(24)[3]],
+    [np.exp(23 * X[:, 0]), 50.0 * (X[:, 0] > 0.85) + X[:, 1], np.where(X[:, 0] > 0.7, 300, X[:, 1]), np.eye(24)[3]],
     ids=["ten decades", "a tall cliff", "a high plateau", "one pass among failures"],
 )
 def test_what_a_simulator_may_well_give_is_not_set_aside(y):

@@ -34,8 +34,9 @@ class Stack:
             return GP().fit(data)
         warm = data.warm if isinstance(data.warm, dict) else {}
         stack = stationary_stack(replace(data, warm=warm))
-        if broken := fit_if_broken(replace(data, warm=warm.get("broken")), stack):
-            return _WithBreaks(stack, broken)
+        broken = fit_if_broken(replace(data, warm=warm.get("broken")), stack)
+        if broken and "broken" in (both := _WithBreaks(stack, broken)).members:
+            return both
         if (stack.validated.residuals.square() - data.noise.nan_to_num()).median() > _POOR**2:
             stack.exploration = _WHILE_POOR / data.X.shape[1]
         return stack
@@ -46,6 +47,7 @@ class _WithBreaks(StackPosterior):
 
     exploration = _BESIDE_A_BREAK
     _RUNNER_UP = 0.0
+    _stepped = False  # the breaks account for the steps
 
     def __init__(self, stationary: StackPosterior, broken: SidedPosterior) -> None:
         self._broken, self._roots = broken, broken.relevance.sqrt().cpu().numpy()[:, None]

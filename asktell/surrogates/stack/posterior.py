@@ -16,6 +16,7 @@ IN_CONTENTION = 1.4  # a member without weight stays awake if its error is withi
 _DENSITY = 0.3  # how much held-out log densities count where there is only noise
 _TEMPERING = 1 / 3
 _PRECISE = 1e-4  # a noise variance that never holds a result back
+_MOST_STEPS = 8  # distinct values
 _BETWEEN = 128
 _FOLDS = 8  # over which the weights are cross-validated
 
@@ -107,10 +108,10 @@ class StackPosterior(Posterior):
         return _blend(self._leaders, lambda member: member.noise_at(X))
 
     def error_variance(self, X: Tensor) -> Tensor:
-        return self._factor(X) * self.variance(X) + self._spread(lambda member: member.mean(X))
+        return self._factor(X) * self.variance(X) + self._doubt(X)
 
     def hardness(self, X: Tensor) -> Tensor:
-        return self._factor(X) + self._spread(lambda member: member.mean(X)) / (self.variance(X) + self.noise)
+        return self._factor(X) + self._doubt(X) / (self.variance(X) + self.noise)
 
     def _factor(self, X: Tensor) -> Tensor:
         return self.validated.factor(X) * self._tempering
@@ -120,6 +121,15 @@ class StackPosterior(Posterior):
         """A smooth model has the error fall steeply as a run comes nearer. At a jump or a wiggle it does not."""
         between = self.variance(between_runs(self.data)).mean() + self.noise
         return (self.validated.expected.mean() / between.clamp_min(1e-30)).pow(_TEMPERING).clamp(1, 4).item()
+
+    def _doubt(self, X: Tensor) -> Tensor:
+        """What the variance leaves out: the members' disagreement, and where a stepped response makes its steps."""
+        doubt = self._spread(lambda member: member.mean(X))
+        return doubt + self.validated.scatter(X, self.data.y) if self._stepped else doubt
+
+    @cached_property
+    def _stepped(self) -> bool:
+        return len(self.data.y.unique()) <= min(_MOST_STEPS, len(self.data.X.unique(dim=0)) / 3)
 
     def _spread(self, mean_of: Callable[[Posterior], Tensor]) -> Tensor:
         """Half the variance of the members' means, as a blend errs less than its members do."""
