@@ -68,7 +68,7 @@ def fit_errors(posterior: Posterior) -> Posterior:
         kernel = RadialKernel("matern32", like.shape[1])
     limits = kernel.ranges["raw_lengthscale"]
     kernel.ranges["raw_lengthscale"] = limits._replace(low=math.log(_SHORTEST), high=math.log(_LONGEST))
-    return Fit(Model(kernel, 0, None, like), data).posterior()
+    return Fit(Model(kernel, 0, None, like), data).posterior
 
 
 def boundary_points(first: np.ndarray, ordered: np.ndarray) -> np.ndarray:

@@ -66,6 +66,10 @@ class Unexplored:
         self.region = self.nearest(region)
         self._pairs, mixes = self._second_order(X.cpu().numpy(), self.region.cpu().numpy())
         self._second = _Scores(lambda X: _monomials(X, self._pairs).flatten(1), X.new_tensor(mixes), X)
+        parts = (self._first, region, 1.0), (self._second, self.region, _SECOND_ORDER)
+        self._sizes = [
+            (share / part.excess(U).square().sum(1).mean().clamp_min(0.1)).sqrt() for part, U, share in parts
+        ]
 
     def _directions(self, X: np.ndarray, region: np.ndarray) -> np.ndarray:
         n, width = X.shape
@@ -121,10 +125,7 @@ class Unexplored:
 
     def features(self, X: Tensor) -> Tensor:
         """(m, k) zero at the runs, with a sum of squares that is about the results' variance over the region."""
-        first, second = self._first.excess(X), self._second.excess(X)
-        return torch.cat(
-            [first / max(first.shape[1], 1) ** 0.5, second * (_SECOND_ORDER / max(second.shape[1], 1)) ** 0.5], 1
-        )
+        return torch.cat([self._first.excess(X) * self._sizes[0], self._second.excess(X) * self._sizes[1]], 1)
 
 
 def _monomials(X: Tensor, pairs: np.ndarray) -> Tensor:

@@ -106,7 +106,7 @@ def test_a_held_out_prediction_owes_nothing_to_the_result_itself():
     changed = replace(data, y=data.y + 0.01 * (torch.arange(32) == 5))
     honest = [GP().fit(each).leave_one_out().mean[5].item() for each in (data, changed)]
     flattered = [Fit(Model(RadialKernel("matern52", 3), 0, None, data.X), each) for each in (data, changed)]
-    flattered = [fit.posterior().leave_one_out().mean[5].item() for fit in flattered]
+    flattered = [fit.posterior.leave_one_out().mean[5].item() for fit in flattered]
     assert abs(honest[0] - honest[1]) < 1e-9 < 1e-5 < abs(flattered[0] - flattered[1])
 
 

@@ -44,7 +44,7 @@ class SidedFit:
         return min(self.evidence(), _EXACT * len(self.data.y)) - sum(prices)
 
     def posterior(self) -> SidedPosterior:
-        return SidedPosterior(self.data, self.breaks, self._fit.posterior())
+        return SidedPosterior(self.data, self.breaks, self._fit.posterior)
 
     def cross_fitted(self) -> SidedPosterior:
         return SidedPosterior(self.data, self.breaks, self._fit.cross_fitted())

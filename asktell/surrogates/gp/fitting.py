@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -115,6 +116,7 @@ class Fit:
             return GPPosterior(self._model, data)
         return ScaledPosterior(data, scale, GPPosterior(self._model, scale.of(data)[0]))
 
+    @cached_property
     def posterior(self) -> Posterior:
         """Conditioned on all the runs. Its held-out errors are flattered, as the hyperparameters have seen each run."""
         posterior = self._conditioned(self._data)
@@ -123,10 +125,13 @@ class Fit:
         return posterior
 
     def cross_fitted(self) -> Posterior:
-        """Like `posterior`, but each run is predicted under hyperparameters that have never seen it."""
+        """Like `posterior`, but each run is predicted under hyperparameters that have never seen it.
+
+        This may find better hyperparameters, after which `posterior` must not be used.
+        """
         data, model = self._data, self._model
         if self._idle or (folds := folds_of(data)) is None or len(data.y) > _CROSS_FITTED * (4 if folds.whole else 1):
-            return self.posterior()
+            return self.posterior
         vectors = self._fold_vectors(folds)
         own = model.vector
         mean, variance = torch.empty_like(data.y), torch.empty_like(data.y)

@@ -55,7 +55,7 @@ def _searched(data: Data, names: Iterable[str], states: dict[str, Any], restart:
     fits: dict[str, Fit] = {}
     for name in names:
         with suppress(ArithmeticError):
-            if restart and MEMBERS[name].noisy and "plain" in fits and _error(fits["plain"].posterior()) < _QUIET:
+            if restart and MEMBERS[name].noisy and "plain" in fits and _error(fits["plain"].posterior) < _QUIET:
                 continue
             if fit := MEMBERS[name].fit(replace(data, warm=states.get(name)), restart):
                 fits[name] = fit
@@ -67,7 +67,7 @@ def _blended(data: Data, fits: dict[str, Fit], swept: bool, review: bool) -> Sta
     flattered = {}
     for name, fit in fits.items():
         with suppress(ArithmeticError):
-            posterior = fit.posterior()
+            posterior = fit.posterior
             flattered[name] = _error(posterior), posterior.optimism
     usual = min((error for name, (error, _) in flattered.items() if MEMBERS[name].general), default=math.inf)
     fitted, best = {}, math.inf
