@@ -15,6 +15,7 @@ from asktell.surrogates.stack.weights import stacking_weights, without_slight
 IN_CONTENTION = 1.4  # a member without weight stays awake if its error is within this factor of the best one's
 _DENSITY = 0.3  # how much held-out log densities count where there is only noise
 _TEMPERING = 1 / 3
+_RESOLVED = 0.1  # held-out errors well under this share of the spread show that the response is smooth
 _PRECISE = 1e-4  # a noise variance that never holds a result back
 _MOST_STEPS = 8  # distinct values
 _BETWEEN = 128
@@ -120,7 +121,9 @@ class StackPosterior(Posterior):
     def _tempering(self) -> float:
         """A smooth model has the error fall steeply as a run comes nearer. At a jump or a wiggle it does not."""
         between = self.variance(between_runs(self.data)).mean() + self.noise
-        return (self.validated.expected.mean() / between.clamp_min(1e-30)).pow(_TEMPERING).clamp(1, 4).item()
+        factor = (self.validated.expected.mean() / between.clamp_min(1e-30)).pow(_TEMPERING).clamp(1, 4)
+        unresolved = self.validated.residuals.square().mean().sqrt() / _RESOLVED
+        return factor.pow(unresolved.clamp_max(1)).item()
 
     def _doubt(self, X: Tensor) -> Tensor:
         """What the variance leaves out: the members' disagreement, and where a stepped response makes its steps."""
