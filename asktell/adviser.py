@@ -3,13 +3,16 @@
 from typing import Any
 
 import numpy as np
+import torch
 
-from asktell.catalogue import assemble, output_index
+from asktell.catalogue import assemble
 from asktell.emulator import Emulator, fingerprint
-from asktell.errors import InputError
+from asktell.errors import InputError, NoDataError
 from asktell.selection import Planner
+from asktell.selection.success import SuccessModel
 from asktell.study import Run, Study, Table
 from asktell.study.settings import whole_number
+from asktell.surrogates.compute import computing, in_chunks
 
 MOST_ASKED = 5000
 _KEPT_UP_TO = 2000  # results; a larger fit is freed before the next is made
@@ -58,10 +61,17 @@ class Adviser:
         return Planner(self._study.settings, table, self.criterion, lambda: self.emulator(table)).score(X)
 
     def best(self) -> Run | None:
-        outputs = self._study.settings.outputs
-        k = output_index(getattr(self.criterion, "output", None), outputs, "EI(output=...), to have a best run")
-        sign = -1 if getattr(self.criterion, "maximize", False) else 1
-        table = self._study.table()
-        if np.isnan(values := sign * table.usable[:, k]).all():
-            return None
-        return next(run for run in self._study.runs if run.id == table.ids[np.nanargmin(values)])
+        output = getattr(self.criterion, "output", None)
+        k = 0 if output is None else self._study.settings.output_index(output, "the criterion")
+        return self._study.best(k, getattr(self.criterion, "maximize", False))
+
+    def success(self, X: np.ndarray) -> np.ndarray:
+        """(m,) chance of a result at points in the user's units."""
+        table, space = self._study.table(), self._study.settings.space
+        finished = np.isin(table.status, ["done", "failed"])
+        if not finished.any():
+            raise NoDataError("No run has finished yet. Tell at least one first.")
+        tried, U = (torch.tensor(space.to_unit(points), device=self._device) for points in (table.X[finished], X))
+        with computing(0):
+            model = SuccessModel(tried, ~np.isnan(table.usable[finished]).all(1), tried)
+            return in_chunks(model.chance, U, len(tried)).cpu().numpy() if len(X) else np.zeros(0)

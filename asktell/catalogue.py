@@ -20,20 +20,8 @@ def assemble(settings: Settings, device: Any) -> tuple[criteria.Criterion, surro
     if hasattr(criterion, "check"):
         criterion.check(surrogate, settings.space)
     if hasattr(criterion, "output"):
-        output_index(criterion.output, settings.outputs, f"{type(criterion).__name__}(output=...)")
+        settings.output_index(criterion.output, f"{type(criterion).__name__}(output=...)")
     return criterion, surrogate, usable_device(device)
-
-
-def output_index(output: str | None, outputs: tuple[str, ...] | None, where: str) -> int:
-    """The column of the output called `output`, which may be None if there is only one."""
-    if output is None and len(outputs or [None]) == 1:
-        return 0
-    if not outputs:
-        raise InputError(f"This study has one unnamed output, not {output!r}. Leave the name out of {where}.")
-    if output not in outputs:
-        problem = "This study has several outputs" if output is None else f"There is no output {output!r}"
-        raise InputError(f"{problem}. Name one of {', '.join(map(repr, outputs))} in {where}.")
-    return outputs.index(output)
 
 
 def _build(kind: str, choice: Any, known: Mapping[str, Any], method: str) -> Any:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from asktell.engine import Engine
 from asktell.space import Design, Space
 from asktell.study import Run, Settings, Study
 
@@ -17,11 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
-    from asktell.adviser import Adviser
     from asktell.analysis.diagnostics import Diagnosis
     from asktell.analysis.partition import Leaf
     from asktell.analysis.sensitivity import Sensitivity
-    from asktell.analysis.snapshot import Snapshot
 
 
 class Prediction(NamedTuple):
@@ -73,9 +72,7 @@ class Designer:
             seed=seed,
         )
         if (criterion, surrogate, device) != ("auto", "auto", "cpu"):  # the defaults need no check, so no torch
-            from asktell.catalogue import assemble
-
-            assemble(settings, device)
+            _check(settings, device)
         self._hold(Study.create(settings, path), device)
 
     @classmethod
@@ -92,7 +89,7 @@ class Designer:
         designer = cls.__new__(cls)
         designer._hold(Study.open(path, criterion=criterion, surrogate=surrogate, constraints=constraints), device)
         if (criterion, surrogate, device) != (None, None, "cpu"):
-            designer._advise()
+            _check(designer._study.settings, device)
         return designer
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -105,7 +102,7 @@ class Designer:
 
     def ask_runs(self, n: int = 1) -> list[Run]:
         """Like `ask`, but as runs, whose ids `tell_run` takes."""
-        return self._ask(n)
+        return self._engine.ask(n)
 
     def tell(self, X: Any, y: Any, *, noise: Any = None, replicate: bool = False) -> None:
         """Record results `y`, (n,) or (n, k), at the (n, d) points `X`; NaN, infinity or None marks a failed run.
@@ -115,9 +112,12 @@ class Designer:
         """
         self._study.tell(X, y, noise=noise, replicate=replicate)
 
-    def tell_run(self, id: int, y: Any, *, noise: Any = None, message: str | None = None) -> None:
-        """Record the result of run `id`, with a `message` such as why it failed."""
-        self._study.tell_run(id, y, noise=noise, message=message)
+    def tell_run(self, id: int, y: Any, *, noise: Any = None, message: str | None = None, x: Any = None) -> None:
+        """Record the result of run `id`, with a `message` such as why it failed.
+
+        If the solver had to move the point, `x` is where it ran: (d,), or a dict of the inputs that changed.
+        """
+        self._study.tell_run(id, y, noise=noise, message=message, x=x)
 
     def cancel(self, id: int) -> None:
         """Give up on a pending run. This says nothing about its inputs, and a late result is still accepted."""
@@ -174,44 +174,53 @@ class Designer:
 
     @property
     def best(self) -> Run | None:
-        """The run with the lowest result, or None. `EI(maximize=, output=)` sets the direction and the output."""
-        return self._advise().best()
+        """The run with the lowest result of the first output, or None. `EI(maximize=, output=)` changes both."""
+        return self._engine.adviser.best()
+
+    def best_of(self, output: str | None = None, *, maximize: bool = False) -> Run | None:
+        """The run with the lowest or highest result of an output, whatever the criterion; None if it has no result."""
+        return self._study.best(self._study.settings.output_index(output, "best_of(output)"), maximize)
 
     def predict(self, X: Any) -> Prediction:
         """The surrogate's mean and standard deviation at (m, d) points. Outside the bounds it warns."""
-        X, emulator = self.space.parse(X), self._advise().emulator()
+        X, emulator = self.space.parse(X), self._engine.adviser.emulator()
         emulator.warn_outside(X)
         return Prediction(self._by_output(emulator.mean(X)), self._by_output(emulator.std(X)))
 
+    def success(self, X: Any) -> np.ndarray:
+        """(m,) the chance that a run at each of (m, d) points gives a result, learnt from the finished runs."""
+        X = self.space.parse(X)
+        return self._engine.adviser.success(X)
+
     def gradient(self, X: Any) -> np.ndarray:
         """Gradient of the mean in the user's units, (m, d) or (m, k, d); NaN along a `Choice`."""
-        X, emulator = self.space.parse(X), self._advise().emulator()
+        X, emulator = self.space.parse(X), self._engine.adviser.emulator()
         emulator.warn_outside(X)
         return self._by_output(emulator.gradient(X))
 
     def score(self, X: Any) -> np.ndarray:
         """(m,) value of the criterion at (m, d) points, given the pending runs. Higher is better."""
         X = self.space.parse(X)
-        return self._advise().score(X)
+        return self._engine.adviser.score(X)
 
     def diagnose(self) -> Diagnosis:
         """How good the surrogate is, by cross-validation: `.relative_error`, `.coverage`, `.surprises` and more."""
         from asktell.analysis.diagnostics import diagnose
 
-        return diagnose(self._snapshot())
+        return diagnose(self._engine.snapshot())
 
     def sensitivity(self, output: str | None = None) -> Sensitivity:
         """Sobol indices `.first_order` and `.total`: (d,), or (k, d) for several outputs unless one is named."""
         from asktell.analysis.sensitivity import sensitivity
 
-        snapshot = self._snapshot()
+        snapshot = self._engine.snapshot()
         return sensitivity(snapshot, snapshot.indices(output, "sensitivity"))
 
     def partition(self, output: str | None = None) -> list[Leaf]:
         """The boxes, each with `.bounds`, `.runs` and `.model`, of a treed surrogate; an empty list for any other."""
         from asktell.analysis.partition import partition
 
-        snapshot = self._snapshot()
+        snapshot = self._engine.snapshot()
         return partition(snapshot, snapshot.index(output, "partition"))
 
     def plot(
@@ -220,6 +229,7 @@ class Designer:
         *,
         output: str | None = None,
         inputs: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
         ax: Axes | None = None,
     ) -> Any:
         """A Matplotlib figure of the study; or, given `ax`, one panel drawn there, and then `ax` is returned.
@@ -228,10 +238,11 @@ class Designer:
             kind: "overview", "mean", "std", "criterion", "runs", "effects", "sensitivity", "validation" or "history".
             output: The output to draw. By default each has a row of the figure.
             inputs: The inputs to draw along. By default those that matter most.
+            at: Where a slice holds the other inputs, by name. By default in the middle.
         """
         from asktell.analysis.plots import plot
 
-        return plot(self._snapshot(), kind, output, inputs, ax)
+        return plot(self._engine.snapshot(), kind, output, inputs, at, ax)
 
     def to_frame(self) -> DataFrame:
         """Every run as a row: id, the inputs, the outputs (NaN unless done), status, and any noise or message told."""
@@ -249,29 +260,20 @@ class Designer:
         counts = ", ".join(f"{status.count(kind)} {kind}" for kind in ("done", "pending", "failed"))
         return f"<Designer of {', '.join(self.space.names)}: {counts}>"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_adviser": None}  # a fit follows from the study, so a copy can make its own
-
     def _hold(self, study: Study, device: Any) -> None:
         study.require_code()
-        self._study, self._device = study, device
-        self._adviser: Adviser | None = None
-
-    def _advise(self) -> Adviser:
-        if self._adviser is None:
-            from asktell.adviser import Adviser  # imports torch, which a job that only tells should not wait for
-
-            self._adviser = Adviser(self._study, self._device)
-        return self._adviser
-
-    def _snapshot(self) -> Snapshot:
-        from asktell.analysis.snapshot import Snapshot
-
-        adviser = self._advise()
-        return Snapshot(self._study.settings, self._study.table(), adviser.emulator, adviser.score)
-
-    def _ask(self, n: int, limit: int | None = None, owner: str | None = None) -> list[Run]:
-        return self._advise().ask(n, limit, owner)
+        self._study, self._engine = study, Engine(study, device)
 
     def _by_output(self, values: np.ndarray) -> np.ndarray:
         return values if values.shape[1] > 1 else values[:, 0]
+
+
+def engine_of(designer: Designer) -> Engine:
+    """The study and the model behind a Designer, for the package's own drivers."""
+    return designer._engine
+
+
+def _check(settings: Settings, device: Any) -> None:
+    from asktell.catalogue import assemble
+
+    assemble(settings, device)

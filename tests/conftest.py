@@ -1,5 +1,6 @@
 import os
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 # Tests run side by side, and start processes of their own, so more threads would only wait for each other.
@@ -10,3 +11,32 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def make():
+    """Makes a study, of the unit square unless told otherwise."""
+    from asktell.study import Settings, Study  # only now, as NumPy reads the variables above when it is imported
+
+    def make(space=((0, 1), (0, 1)), path=None, **settings):
+        return Study.create(Settings.parse(space, **settings), path)
+
+    return make
+
+
+@pytest.fixture
+def ask():
+    """Asks the given points, or a number of random ones that depend only on how many runs there are."""
+    import numpy as np
+
+    def ask(study, points, **options):
+        space = study.settings.space
+        if not isinstance(points, int):
+            return study.ask(lambda table, n: space.parse(points), len(points), **options)
+
+        def choose(table, n):
+            return space.from_cube(np.random.default_rng(len(table.ids)).random((n, space.dimension)))
+
+        return study.ask(choose, points, **options)
+
+    return ask

@@ -3,8 +3,9 @@
 import base64
 import io
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from asktell.analysis.partition import partition
 from asktell.analysis.plots import panels
 from asktell.analysis.plots.canvas import Row, loose_figure
 from asktell.analysis.plots.layouts import Layout, layouts
-from asktell.analysis.sensitivity import sensitivity
+from asktell.analysis.sensitivity import index_rows, sensitivity
 from asktell.analysis.snapshot import Snapshot
 from asktell.study import Run
 
@@ -34,7 +35,7 @@ caption { text-align: left; font-weight: 600; white-space: nowrap }
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def page(snapshot: Snapshot, runs: Sequence[Run], title: str, notes: Sequence[str] = ()) -> str:
+def page(snapshot: Snapshot, runs: Sequence[Run], title: str, notes: Sequence[str], at: Mapping[str, Any]) -> str:
     settings = snapshot.settings
     parts = [
         f"<h1>{escape(title)}</h1>",
@@ -43,7 +44,7 @@ def page(snapshot: Snapshot, runs: Sequence[Run], title: str, notes: Sequence[st
         *map(_note, notes),
         _wide(summary.inputs_table(settings.space)),
     ]
-    for layout in layouts(snapshot, range(len(snapshot.outputs))):
+    for layout in layouts(snapshot, range(len(snapshot.outputs)), at=at):
         parts += [f"<h2>{escape(layout.name if settings.outputs else 'The response')}</h2>", *_output(layout)]
     if runs:
         listing = _wide(summary.runs_table(settings, runs))
@@ -84,7 +85,7 @@ def _accuracy(layout: Layout, diagnosis: Diagnosis) -> Iterator[str]:
             "agrees. Use `asktell trust` on one that is right, and `asktell retract` on one that is wrong."
         )
         wild = zip(table.ids[aside].tolist(), table.y[aside, k].tolist(), strict=True)
-        yield _wide(summary.table(["run", "result"], wild, "Set aside"))
+        yield _runs(layout, ["result"], list(wild), "Set aside")
     yield from map(_note, diagnosis.unexplored)
     yield _say(
         f"By cross-validation ({diagnosis.validation}), a prediction is off by about {error:.3g} (root mean square), "
@@ -99,8 +100,15 @@ def _accuracy(layout: Layout, diagnosis: Diagnosis) -> Iterator[str]:
     z = (observed - predicted) / std
     furthest = np.argsort(-np.abs(z), kind="stable")[: min(5, layout.results)]
     rows = [[diagnosis.ids[i], observed[i], predicted[i], f"{z[i]:+.1f}"] for i in furthest]
-    header = ["run", "observed", "predicted without it", "standard deviations off"]
-    yield _wide(summary.table(header, rows, "The most surprising runs"))
+    header = ["observed", "predicted without it", "standard deviations off"]
+    yield _runs(layout, header, rows, "The most surprising runs")
+
+
+def _runs(layout: Layout, header: list[str], rows: Sequence[Sequence[Any]], caption: str) -> str:
+    """A table of `rows` that each start with a run's id, with that run's inputs added."""
+    table, space = layout.snapshot.table, layout.space
+    rows = [[*row, *space.as_dict(table.X[table.ids == row[0]][0]).values()] for row in rows]
+    return _wide(summary.table(["run", *header, *space.names], rows, caption))
 
 
 def _sensitivity(layout: Layout) -> Iterator[str]:
@@ -115,12 +123,7 @@ def _sensitivity(layout: Layout) -> Iterator[str]:
         )
         yield from map(_note, found.notes)
         yield _picture(layout.bars(found), "Sobol indices")
-        pairs = (found.first_order, found.first_order_interval), (found.total, found.total_interval)
-        rows = [
-            [found.names[j], *(f"{index[j]:.3f} ({limits[j, 0]:.3f} to {limits[j, 1]:.3f})" for index, limits in pairs)]
-            for j in np.argsort(-found.total, kind="stable")
-        ]
-        yield _wide(summary.table(["input", "first order", "total"], rows))
+        yield _wide(summary.table(["input", "first order", "total"], index_rows(found)))
     if layout.space.dimension not in (3, 4):  # or the overview has them all
         yield _picture(layout.effects(), "Main effects")
 

@@ -69,6 +69,15 @@ def sensitivity(snapshot: Snapshot, columns: list[int]) -> Sensitivity:
     return Sensitivity(space.names, indices[0], indices[1], limits[0], limits[1], notes, effect)
 
 
+def index_rows(found: Sensitivity) -> list[list[str]]:
+    """One output's indices as text, the largest first: the input, then each index with its limits."""
+    pairs = (found.first_order, found.first_order_interval), (found.total, found.total_interval)
+    return [
+        [found.names[j], *(f"{index[j]:.3f} ({limits[j, 0]:.3f} to {limits[j, 1]:.3f})" for index, limits in pairs)]
+        for j in np.argsort(-found.total, kind="stable")
+    ]
+
+
 def rough_totals(snapshot: Snapshot, k: int) -> np.ndarray:
     """(d,) total indices from a small design."""
     return _indices(_evaluate(snapshot, partial(snapshot.mean, k=k), _ROUGH))[1, 0]

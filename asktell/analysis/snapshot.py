@@ -8,7 +8,6 @@ import numpy as np
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from asktell.catalogue import output_index
 from asktell.emulator import Emulator
 from asktell.errors import NoDataError
 from asktell.space import Choice
@@ -46,7 +45,7 @@ class Snapshot:
 
     def index(self, output: str | None, method: str) -> int:
         """The column of the one output that `method` is asked about."""
-        return output_index(output, self.settings.outputs, f"{method}(output=...)")
+        return self.settings.output_index(output, f"{method}(output=...)")
 
     def indices(self, output: str | None, method: str) -> list[int]:
         """The column of `output`, or all of them if it is None."""

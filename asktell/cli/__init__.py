@@ -18,6 +18,8 @@ MODULES = {
     "retract": "by_id",
     "trust": "by_id",
     "status": "status",
+    "diagnose": "analyse",
+    "sensitivity": "analyse",
     "predict": "predict",
     "export": "export",
     "run": "run",
@@ -50,6 +52,13 @@ class Commands(click.Group):
             except (AskTellError, OSError) as error:
                 click.echo(f"Error: {error}", err=True)
                 ctx.exit(next((code for kind, code in EXIT_CODES.items() if isinstance(error, kind)), 1))
+            except ImportError as error:
+                click.echo(
+                    f"Error: this command needs {error.name or 'a package'}, which cannot be imported ({error}). "
+                    "Install asktell with its dependencies here; tell, status and export work without torch.",
+                    err=True,
+                )
+                ctx.exit(1)
             except KeyboardInterrupt:
                 click.echo("Interrupted.", err=True)
                 ctx.exit(INTERRUPTED)

@@ -5,9 +5,10 @@ import contextlib
 import click
 
 from asktell.cli.options import device_option, json_option, study_argument, write_table
-from asktell.designer import Designer
+from asktell.engine import Engine
 from asktell.errors import AskTellError
-from asktell.study.tables.names import Columns
+from asktell.study import Study
+from asktell.study.tabular import Columns
 
 
 @click.command()
@@ -24,10 +25,11 @@ def ask(folder: str, count: int, as_json: bool, device: str) -> None:
     Example:
       asktell ask wing -n 8 > points.csv
     """
-    designer = Designer.open(folder, device=device)
-    runs, study = designer.ask_runs(count), designer._study
+    study = Study.open(folder)
+    study.require_code()
+    runs = Engine(study, device).ask(count)
     ids = [run.id for run in runs]
-    inputs = {name: [run.inputs[name] for run in runs] for name in designer.space.names}
+    inputs = {name: [run.inputs[name] for run in runs] for name in study.settings.space.names}
     try:
         write_table({Columns.of(study.settings).id: ids, **inputs}, as_json, bare_options=True)
     except BrokenPipeError:  # the reader may have taken some of them

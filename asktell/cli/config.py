@@ -8,7 +8,7 @@ from asktell.cli.definitions import parse_input
 from asktell.errors import InputError
 from asktell.space import Choice, Integer, Real
 from asktell.study import Recipe
-from asktell.study.tables.encoding import decode
+from asktell.tables.encoding import decode
 
 KEYS = {
     "inputs": (dict,),

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from asktell.errors import InputError
 from asktell.space import Choice, Integer, Real
 from asktell.study import Recipe
-from asktell.study.tables.numbers import parse_number
+from asktell.tables.numbers import parse_number
 
 INPUT_FORMS = "Write LOW:HIGH, followed by :log, :int, :step=SIZE or :unit=TEXT as needed; or a list such as a,b,c."
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"

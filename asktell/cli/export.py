@@ -4,7 +4,7 @@ import click
 
 from asktell.cli.options import json_option, study_argument, write_table
 from asktell.study import Study
-from asktell.study.tables.writing import columns_of
+from asktell.study.tabular import columns_of
 
 
 @click.command()

@@ -10,8 +10,7 @@ from asktell.cli.definitions import parse_constraint, parse_input, parse_model
 from asktell.cli.options import file_options, number, say, study_argument
 from asktell.designer import Designer
 from asktell.space import Space
-from asktell.study.tables.reading import read_points
-from asktell.study.tables.sources import Source
+from asktell.tables.sources import Source, read_cells
 
 
 @click.command()
@@ -27,7 +26,7 @@ from asktell.study.tables.sources import Source
 @click.option("--seed", type=int, help="The same seed and results give the same points.")
 @click.option("--config", type=click.Path(exists=True, dir_okay=False, path_type=Path), help="Settings in TOML.")
 @file_options
-def init(folder: str, config: Path | None, columns: list[str] | None, decimal: str | None, **options: Any) -> None:
+def init(folder: str, config: Path | None, **options: Any) -> None:
     """Start a study in a new folder.
 
     Running it again with the same settings changes nothing. Options replace the settings of --config.
@@ -55,15 +54,17 @@ def init(folder: str, config: Path | None, columns: list[str] | None, decimal: s
     """
     from asktell.cli.config import read_config  # tomllib is slow to import
 
+    reading = {name: options.pop(name) for name in Source._fields[1:]}
     settings = (read_config(config) if config else {}) | _from_options(options)
     if not settings.get("inputs"):
         raise click.UsageError("A study needs inputs: give --input NAME=LOW:HIGH for each, or [inputs] in --config.")
-    if (columns or decimal) and "candidates" not in settings:
-        raise click.UsageError("--columns and --decimal need --candidates.")
+    if any(reading.values()) and "candidates" not in settings:
+        raise click.UsageError("--rename, --set, --columns and --decimal need --candidates.")
     space = Space(settings.pop("inputs"))
     space = Space(space.inputs, [parse_constraint(text, space.names) for text in settings.pop("constraints", ())])
     if "candidates" in settings:
-        settings["candidates"] = read_points(Source(settings["candidates"], columns, decimal), space)
+        cells = read_cells(Source(settings["candidates"], **reading), space)
+        settings["candidates"] = cells.points(cells.sheet.rows, space)
     for part in ("criterion", "surrogate"):
         if isinstance(settings.get(part), str):
             settings[part] = parse_model(settings[part])

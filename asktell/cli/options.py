@@ -6,8 +6,8 @@ from typing import Any
 
 import click
 
-from asktell.study.tables.numbers import parse_number
-from asktell.study.tables.writing import to_csv, to_json
+from asktell.tables.numbers import parse_number
+from asktell.tables.writing import to_csv, to_json
 
 SECONDS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 
@@ -16,18 +16,35 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Write JSON."
 device_option = click.option("--device", default="cpu", show_default=True, help="Where torch computes.")
 
 
+def _as_pairs(context: click.Context, option: click.Parameter, texts: Sequence[str]) -> dict[str, str]:
+    cut = str.rpartition if option.name == "renamed" else str.partition  # the user's own text may hold an = too
+    pairs = {left.strip(): right.strip() for left, equals, right in (cut(text, "=") for text in texts) if equals}
+    if len(pairs) < len(texts) or "" in pairs:
+        raise click.BadParameter(f"write {option.metavar}, with each name once.")
+    return pairs
+
+
+def pairs_option(flag: str, name: str, metavar: str, help: str) -> Any:
+    """An option that may be repeated, and gives a dict."""
+    return click.option(flag, name, metavar=metavar, multiple=True, callback=_as_pairs, help=help)
+
+
+rename_option = pairs_option("--rename", "renamed", "THEIRS=OURS", "What the file calls one of the study's names.")
+
+
 def file_options(command: Callable[..., None]) -> Callable[..., None]:
-    """What a user may need to say about a file that cannot speak for itself."""
+    """What a user may need to say about a file that cannot speak for itself: the options of a `Source`."""
     columns = click.option(
         "--columns",
         metavar="NAME,...",
         callback=lambda context, option, text: text and [name.strip() for name in text.split(",")],
-        help="The file's columns in order, if it has no header or calls them something else.",
+        help="The file's columns in order, if it has no header.",
     )
     decimal = click.option(
         "--decimal", type=click.Choice([".", ","]), help="The file's decimal mark, if 1,234 could mean either."
     )
-    return columns(decimal(command))
+    constants = pairs_option("--set", "constants", "INPUT=VALUE", "An input that the file lacks.")
+    return rename_option(constants(columns(decimal(command))))
 
 
 class Duration(click.ParamType):
@@ -68,3 +85,8 @@ def runs_text(ids: Sequence[int]) -> str:
     if len(ids) > 10:
         return f"{len(ids)} runs"
     return f"run{'s' * (len(ids) > 1)} {', '.join(map(str, ids))}" if ids else "no runs"
+
+
+def printable(text: Any) -> str:
+    """A simulator's message must not steer the terminal."""
+    return "".join(letter if letter.isprintable() else "?" for letter in str(text))

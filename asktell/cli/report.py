@@ -1,13 +1,14 @@
 """`asktell report`: a study as one HTML page."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import click
 
+from asktell.cli.options import pairs_option
+from asktell.engine import Engine
 from asktell.errors import InputError
 from asktell.study import Study
-from asktell.study.recipes import MissingCode
+from asktell.tables.sources import input_value
 
 
 @click.command()
@@ -21,7 +22,8 @@ from asktell.study.recipes import MissingCode
     show_default=True,
     help="The file to write or overwrite; - for stdout.",
 )
-def report(study: Path, file: Path) -> None:
+@pairs_option("--at", "at", "INPUT=VALUE", "Where the slices hold an input. Default: in the middle.")
+def report(study: Path, file: Path, at: dict[str, str]) -> None:
     """Write a self-contained HTML page of plots, accuracy, sensitivity and runs.
 
     \b
@@ -33,31 +35,19 @@ def report(study: Path, file: Path) -> None:
         raise InputError(f"There is no folder {file.parent} to write {file.name} in. Make it, or choose another.")
     if study.resolve() in file.resolve().parents and file.exists() and file.suffix not in (".html", ".htm"):
         raise InputError(f"{file} is part of the study. Write the report to a file that ends in .html.")
-    content = _page(opened, study.resolve().name).encode("utf-8", "replace")
+    content = _page(opened, study.resolve().name, at).encode("utf-8", "replace")
     with click.open_file(str(file), "wb") as stream:
         stream.write(content)
     if str(file) != "-":
         click.echo(f"Wrote {file}", err=True)
 
 
-def _page(study: Study, title: str) -> str:
-    from asktell.analysis.plots import require_matplotlib
+def _page(study: Study, title: str, at: dict[str, str]) -> str:
+    from asktell.analysis.plots import held_inputs, require_matplotlib
 
     require_matplotlib("The report")
-    from asktell.adviser import Adviser
     from asktell.analysis.report import page
-    from asktell.analysis.snapshot import Snapshot
 
-    # The user's own code is not stored, so the report makes do without it and says so.
-    stored, notes = study.settings, []
-    if isinstance(stored.surrogate, MissingCode):
-        notes.append(f"The default surrogate stands in for {stored.surrogate.name}, which is not stored.")
-        study.settings = replace(study.settings, surrogate="auto")
-    if stored.space.missing:
-        notes.append("The constraint functions are not stored, so plots ignore them and accuracy is that at the runs.")
-    scored = not notes and not isinstance(stored.criterion, MissingCode)
-    if not scored:
-        study.settings = replace(study.settings, criterion="auto")
-    adviser = Adviser(study, "cpu")
-    snapshot = Snapshot(stored, study.table(), adviser.emulator, adviser.score if scored else None)
-    return page(snapshot, study.runs, title, notes)
+    snapshot, notes = Engine(study).snapshot_without_code()
+    values = {name: input_value(study.settings.space, name, text) for name, text in at.items()}
+    return page(snapshot, study.runs, title, notes, held_inputs(snapshot, values))

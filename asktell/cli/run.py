@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from asktell.cli import INTERRUPTED
-from asktell.cli.options import Duration, say, study_argument
+from asktell.cli.options import Duration, rename_option, runs_text, say, study_argument
 
 
 @click.command()
@@ -15,11 +15,19 @@ from asktell.cli.options import Duration, say, study_argument
 @click.option("--workers", type=click.IntRange(min=1), default=1, show_default=True, help="Runs at a time.")
 @click.option("--target-error", type=float, help="Stop once the estimated relative error has settled below this.")
 @click.option("--time-limit", type=Duration(), help="Start no run after this long, such as 90, 30m or 12h.")
-@click.option("--template", metavar="FILE", multiple=True, help="An input file to fill in for each run. Repeatable.")
+@click.option(
+    "--template", metavar="PATH", multiple=True, help="A case folder or an input file for each run. Repeatable."
+)
+@click.option(
+    "--link", metavar="GLOB", multiple=True, help="Large parts of the template to link, not copy. Repeatable."
+)
+@click.option("--keep", type=click.Choice(["all", "failed"]), default="all", help="Which runs' folders to keep.")
 @click.option("--pattern", metavar="REGEX", help="Read the outputs from this regular expression's groups.")
-@click.option("--result-file", metavar="NAME", help="Read this file (JSON, CSV or text) of the run's, not stdout.")
+@click.option("--result-file", metavar="NAME", help="Read this file of the run's, not stdout.")
+@rename_option
 @click.option("--timeout", type=Duration(), help="End a run, as failed, after this long.")
 @click.option("--retries", type=click.IntRange(min=0), default=2, show_default=True, help="Restarts of a lost run.")
+@click.option("--redo", type=click.Choice(["timeouts", "failures"]), help="First make these failed runs again.")
 @click.option("--slurm", is_flag=True, help="Submit each run as a Slurm job.")
 @click.option("--partition", help="With --slurm: the jobs' partition.")
 @click.option("--time", help="With --slurm: each job's time limit, as sbatch takes it.")
@@ -29,15 +37,18 @@ from asktell.cli.options import Duration, say, study_argument
 def run(folder: str, command: tuple[str, ...], *, slurm: bool, quiet: bool, **options: Any) -> None:
     """Run a program until the study has spent its budget.
 
-    Each run has a folder in STUDY/runs. In COMMAND and in templates, {name} stands for an input. The result is the last
-    line of stdout, unless --pattern or --result-file says otherwise. The same command again resumes. After Ctrl-C or
-    SIGTERM the exit status is 130.
+    Each run has a folder in STUDY/runs. In COMMAND and in templates, {name} stands for an input. Of a case folder, the
+    files that end in .template are filled in. The result is read from stdout or from --result-file: a table's last row,
+    lines of NAME = VALUE, or a last line of numbers. The same command again resumes. After Ctrl-C or SIGTERM the exit
+    status is 130.
 
     \b
-    Example:
+    Examples:
       asktell run wing --budget 100 --workers 8 -- ./simulate --mach {mach} --re {Re}
+      asktell run wing --budget 100 --template case --result-file polar.txt --slurm -- ./Allrun
     """
     from asktell import Designer, drivers
+    from asktell.drivers import failures
 
     jobs = {name: options.pop(name) for name in ("partition", "time", "keep_jobs")}
     for option in options.pop("sbatch"):
@@ -45,11 +56,12 @@ def run(folder: str, command: tuple[str, ...], *, slurm: bool, quiet: bool, **op
         jobs[name] = value if equals else True
     if any(jobs.values()) and not slurm:
         raise click.UsageError("--partition, --time, --sbatch and --keep-jobs need --slurm.")
-    reading = {name: options.pop(name) for name in ("template", "pattern", "result_file", "timeout")}
+    reading = {name: options.pop(name) for name in ("template", "link", "keep", "pattern", "result_file", "timeout")}
 
+    designer = Designer.open(folder)
     summary = drivers.run(
-        Designer.open(folder),
-        drivers.Command(command, **reading),
+        designer,
+        drivers.Command(command, rename=options.pop("renamed"), **reading),
         executor=drivers.Slurm(**jobs) if slurm else None,
         progress=not quiet,
         **options,
@@ -58,5 +70,7 @@ def run(folder: str, command: tuple[str, ...], *, slurm: bool, quiet: bool, **op
     error = "" if summary.error is None else f", estimated error {summary.error:.3g}"
     reason = summary.reason.replace("_", " ")
     say(f"Stopped ({reason}): {summary.finished} runs, {summary.failed} failed{pending}{error}.")
+    if slow := failures.to_redo(designer.runs, "timeouts"):
+        say(f"Out of time: {runs_text([each.id for each in slow])}. Raise the limit and add --redo timeouts.")
     if summary.reason == "interrupt":
         raise click.exceptions.Exit(INTERRUPTED)

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from asktell.cli.definitions import input_text
-from asktell.cli.options import SECONDS, json_option, study_argument, write
+from asktell.cli.options import SECONDS, json_option, printable, study_argument, write
 from asktell.study import Study
 from asktell.study.recipes import describe
 from asktell.study.records import STATUSES, Record
@@ -22,7 +22,7 @@ LISTED = 10  # pending runs, failures and results set aside
 def status(folder: str, as_json: bool) -> None:
     """Show a study's settings, counts and pending runs.
 
-    It fits nothing, so it is quick. For the surrogate's accuracy, use `report`.
+    It fits nothing, so it is quick. For the surrogate's accuracy, use `diagnose`.
 
     \b
     Example:
@@ -43,7 +43,7 @@ def status(folder: str, as_json: bool) -> None:
         write([json.dumps(summary, indent=2), "\n"])
     else:
         lines = (*_settings(study), *_runs(study, by_status, now))
-        write(f"{label:<13}{_printable(text)}\n" for label, text in lines)
+        write(f"{label:<13}{printable(text)}\n" for label, text in lines)
 
 
 def _settings(study: Study) -> Iterator[tuple[str, Any]]:
@@ -65,15 +65,20 @@ def _runs(study: Study, by_status: dict[str, list[Record]], now: float) -> Itera
     done, pending, failed = by_status["done"], by_status["pending"], by_status["failed"]
     names, aside = study.settings.output_names, study.set_aside()
     wild = {(run.id, k) for run, k in aside}
+    extremes = {}
     for k, name in enumerate(names):
-        values = [value for run in done if (value := run.y[k]) is not None and (run.id, k) not in wild]
-        yield "output", f"{name}, from {min(values):.6g} to {max(values):.6g}" if values else name
+        found = [(value, run.id) for run in done if (value := run.y[k]) is not None and (run.id, k) not in wild]
+        yield "output", f"{name}, from {min(found)[0]:.6g} to {max(found)[0]:.6g}" if found else name
+        if len(found) > 1:
+            extremes[name] = min(found)[1], max(found)[1]
     shown = ("done", "pending", "failed", *(status for status in ("cancelled", "retracted") if by_status[status]))
     yield "runs", ", ".join(f"{len(by_status[status])} {status}" for status in shown)
     for run, k in aside[:LISTED]:
         yield "set aside", f"run {run.id}, as {names[k]} = {run.y[k]:.6g} is far beyond the other results"
     if len(aside) > LISTED:
         yield "set aside", f"and {len(aside) - LISTED} more"
+    for name, (lowest, highest) in extremes.items():
+        yield "extremes", f"{name} is lowest in run {lowest} and highest in run {highest}"
     for run in pending[:LISTED]:
         yield "pending", f"run {run.id}, for {_duration(now - run.time)}" + (f", with {run.owner}" if run.owner else "")
     if len(pending) > LISTED:
@@ -85,8 +90,3 @@ def _runs(study: Study, by_status: dict[str, list[Record]], now: float) -> Itera
 def _duration(seconds: float) -> str:
     unit = next((unit for unit, size in SECONDS.items() if seconds >= 2 * size), "s")
     return f"{max(0, seconds) // SECONDS[unit]:.0f}{unit}"
-
-
-def _printable(text: Any) -> str:
-    """A simulator's message must not steer the terminal."""
-    return "".join(letter if letter.isprintable() else "?" for letter in str(text))

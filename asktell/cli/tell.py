@@ -3,13 +3,17 @@
 import math
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import click
 
 from asktell.cli.options import file_options, number, runs_text, say, study_argument
 from asktell.study import Study
+from asktell.study.records import Point
 from asktell.study.results import parse_noise, parse_results
 from asktell.study.telling import Told
+
+_OF_FILES = ("renamed", "columns", "decimal")
 
 
 @click.command()
@@ -22,6 +26,8 @@ from asktell.study.telling import Told
 @click.option("--message", help="A note to keep with the result, such as why it failed.")
 @click.option("--replicate", is_flag=True, help="The rows of FILE are new runs, even if the study has equal ones.")
 @click.option("--ignore-ids", is_flag=True, help="Go by the inputs in FILE, as its ids are not this study's.")
+@click.option("--trust-ids", is_flag=True, help="The ids in FILE are this study's, whatever its other columns hold.")
+@click.option("--moved", is_flag=True, help="The solver moved these runs to the inputs in FILE or in --set.")
 @file_options
 def tell(
     folder: str,
@@ -33,45 +39,62 @@ def tell(
     message: str | None,
     replicate: bool,
     ignore_ids: bool,
-    columns: list[str] | None,
-    decimal: str | None,
+    trust_ids: bool,
+    moved: bool,
+    **reading: Any,
 ) -> None:
     """Record one result, or files of them.
 
-    A FILE is CSV, TSV, JSON or .xlsx, or - for stdin. It has a column for each output, and an id column or a column
-    for each input. All of it is recorded or none, and telling a result again changes nothing.
+    A FILE is a text table, a solver's own file, JSON, Excel, NumPy, MATLAB or Parquet, or - for stdin. It has a column
+    for each output, and an id column or a column for each input. All of it is recorded or none, and telling a result
+    again changes nothing.
 
     \b
     Examples:
       asktell tell wing --id 7 --value -0.42
       asktell tell wing --id 8 --value lift=0.9 --value drag=0.03
       asktell tell wing --id 9 --failed --message "mesh did not converge"
+      asktell tell wing --id 10 --value 0.7 --moved --set mach=2.05
       asktell tell wing results.csv
+      asktell tell wing polar.txt --rename CL=lift --set Re=1e6
     """
     if files and (id is not None or values or failed or noise or message):
         raise click.UsageError("Give either a FILE or one result with --id, not both.")
     if not files and (id is None or bool(values) == failed):
         raise click.UsageError("Give a FILE of results, or --id with either --value or --failed.")
-    if not files and (replicate or ignore_ids or columns or decimal):
-        raise click.UsageError("--replicate, --ignore-ids, --columns and --decimal need a FILE.")
+    if not files and (replicate or ignore_ids or trust_ids or any(reading[name] for name in _OF_FILES)):
+        raise click.UsageError("--replicate, --ignore-ids, --trust-ids, --rename, --columns and --decimal need a FILE.")
+    if (replicate or ignore_ids) and (trust_ids or moved):
+        raise click.UsageError("--replicate and --ignore-ids go by inputs, but --trust-ids and --moved by id.")
+    if not files and moved and not reading["constants"]:
+        raise click.UsageError("Say where the run was moved to, with --set INPUT=VALUE.")
     study = Study.open(folder)
-    settings = study.settings
-    if files:
-        from asktell.study.tables.reading import read_results
-        from asktell.study.tables.sources import Source
+    if id is None:
+        from asktell.study.tabular import read_results
+        from asktell.tables.sources import Source
 
-        sources = (Source(file, columns, decimal) for file in files)
-        told = [row for source in sources for row in read_results(source, settings, ignore_ids=ignore_ids or replicate)]
+        ids = {"ignore_ids": ignore_ids or replicate, "trust_ids": trust_ids, "moved": moved}
+        told = [row for file in files for row in read_results(Source(file, **reading), study, **ids)]
     else:
-        names = settings.output_names
-        y = _by_output(values, names, "--value") if values else None
-        levels = _by_output(noise, names, "--noise", shared=True) if noise else None
-        told = [Told(id, None, parse_results(y, 1, names)[0], parse_noise(levels, 1, names)[0], message or None)]
+        names = study.settings.output_names
+        (y,) = parse_results(_by_output(values, names, "--value") if values else None, 1, names)
+        (levels,) = parse_noise(_by_output(noise, names, "--noise", shared=True) if noise else None, 1, names)
+        told = [Told(id, _point(study, id, reading["constants"]), y, levels, message or None, moved=moved)]
     changed = study.record(told, replicate=replicate)
     statuses = dict.fromkeys(run.status for run in changed)
     parts = [f"{runs_text([run.id for run in changed if run.status == status])} as {status}" for status in statuses]
     known = f" {len(told) - len(changed)} row(s) changed nothing." if len(told) > len(changed) else ""
     say(f"Recorded {'; '.join(parts)}.{known}" if changed else "Nothing new to record.")
+
+
+def _point(study: Study, id: int, inputs: dict[str, str]) -> Point | None:
+    if not inputs:
+        return None
+    from asktell.tables.sources import input_value
+
+    return study.changed_point(
+        id, {name: input_value(study.settings.space, name, text) for name, text in inputs.items()}
+    )
 
 
 def _by_output(texts: Sequence[str], names: Sequence[str], option: str, *, shared: bool = False) -> dict[str, float]:

@@ -5,29 +5,29 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from datetime import timedelta
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import Any, get_args
 
 import numpy as np
 
+from asktell.designer import Designer, engine_of
 from asktell.drivers.command import Command
 from asktell.drivers.coordinator import Coordinator, Summary
 from asktell.drivers.evaluation import Evaluator
 from asktell.drivers.executors import Borrowed
+from asktell.drivers.failures import Redo
 from asktell.drivers.goal import Goal
 from asktell.drivers.owners import Owner
 from asktell.drivers.processes import MOST_WORKERS, Processes
 from asktell.drivers.progress import LivePlot, Progress
 from asktell.drivers.signals import Signals
-from asktell.drivers.slurm import Slurm, SlurmJobs
+from asktell.drivers.slurm import Slurm
+from asktell.drivers.slurm.jobs import SlurmJobs
 from asktell.drivers.workers import Inline, Workers
 from asktell.errors import InputError
 
-if TYPE_CHECKING:
-    from asktell.designer import Designer
-
 
 def run(
-    designer: "Designer",
+    designer: Designer,
     simulator: Callable[[Any], Any],
     *,
     budget: int,
@@ -36,6 +36,7 @@ def run(
     target_error: float | None = None,
     time_limit: float | timedelta | None = None,
     retries: int = 2,
+    redo: Redo | None = None,
     progress: bool = True,
     plot: bool = False,
 ) -> Summary:
@@ -54,18 +55,21 @@ def run(
         target_error: Stop early once `designer.diagnose().relative_error` has settled below this for every output.
         time_limit: Seconds after which no run is started. Runs under way are waited for.
         retries: How often a lost run, whose worker died, is started again before it counts as failed.
+        redo: Failed runs to make again first, under their ids: "timeouts", after raising the limit, or all "failures".
         progress: Whether to report on stderr.
         plot: Whether to keep `designer.plot()` up to date in a Jupyter notebook.
 
     Raises:
         SimulatorError: The first runs all failed, or the workers cannot make runs.
     """
-    if not hasattr(designer, "_study"):
+    if not isinstance(designer, Designer):
         raise InputError(f"run takes a Designer first, not {type(designer).__name__}.")
     if not callable(simulator):
         raise InputError(f"The simulator must be a function or an asktell.drivers.Command, not {simulator!r}.")
     if isinstance(time_limit, timedelta):
         time_limit = time_limit.total_seconds()
+    if redo is not None and redo not in get_args(Redo):
+        raise InputError(f'redo must be "timeouts", "failures" or None, not {redo!r}.')
     _check_count("budget", budget, 0)
     _check_count("retries", retries, 0)
     if workers is not None:
@@ -74,7 +78,8 @@ def run(
         if value is not None and (isinstance(value, bool) or not isinstance(value, Real) or not value > 0):
             raise InputError(f"{name} must be a positive number, not {value!r}.")
 
-    study, space, outputs = designer._study, designer.space, designer._study.settings.outputs
+    engine = engine_of(designer)
+    study, space, outputs = engine.study, designer.space, designer.outputs
     if isinstance(simulator, Command):
         example = space.as_dict(space.from_cube(np.full((1, space.dimension), 0.5))[0])
         simulator = simulator._for_study(example, outputs, study.path, local=executor is None)
@@ -86,7 +91,7 @@ def run(
         evaluate = Evaluator(simulator, outputs)
         place: Workers
         if isinstance(executor, Slurm):
-            place = SlurmJobs(executor, evaluate, study.path)
+            place = SlurmJobs(executor, evaluate, study.path, display.say)
         elif executor is not None:
             _check_executor(executor)
             place = Borrowed(executor, evaluate, display.say)
@@ -94,7 +99,7 @@ def run(
             place = Processes(evaluate)
         else:
             place = Inline(evaluate, signals)
-        return Coordinator(designer, goal, place, workers, retries, owner, signals, display, live_plot).drive()
+        return Coordinator(engine, goal, place, workers, retries, redo, owner, signals, display, live_plot).drive()
 
 
 def _check_count(name: str, value: Any, least: int, most: float = math.inf) -> None:

@@ -6,26 +6,25 @@ import json
 import math
 import os
 import re
-import shlex
 import shutil
-import signal
 import subprocess
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from asktell.drivers import placeholders
-from asktell.drivers.process_tree import describe_exit, end_trees
-from asktell.drivers.results import Result, read_result, tail
-from asktell.errors import AskTellWarning, InputError, SimulatorError
+from asktell.drivers.arguments import anchored, split
+from asktell.drivers.case import OWN_FILES, Case
+from asktell.drivers.outcome import Outcome, outcome_of
+from asktell.drivers.output import read_result, tail
+from asktell.drivers.process_tree import describe_exit, end_trees, was_killed
+from asktell.errors import AskTellWarning, DataWarning, InputError, SimulatorError
+from asktell.tables.latest import Result
 
 FilePath = str | os.PathLike[str]
-
-_FROM_OUTSIDE = [getattr(signal, name) for name in ("SIGHUP", "SIGINT", "SIGKILL", "SIGTERM") if hasattr(signal, name)]
-_KILLED = {-number for number in _FROM_OUTSIDE} | {128 + number for number in _FROM_OUTSIDE}  # the latter via a shell
-_OWN_FILES = ("inputs.json", "stdout.txt", "stderr.txt")
 
 
 class KilledError(SimulatorError):
@@ -38,13 +37,16 @@ class Command:
     Args:
         arguments: The program and its arguments, as a list or as one string to split. `{name}` and `{name:.6e}` stand
             for an input, and `{id}` for the run's id. An argument that names a file here is passed as its full path.
-        template: One or more input files, copied into each run's folder with their placeholders filled, less any
-            `.template` at the end of their names.
+        template: Input files, each copied into the run's folder with its placeholders filled, less any `.template` at
+            the end of its name. Or a case folder, whose whole content is copied, with its `*.template` files filled.
+        link: Names or patterns, such as "*.msh", of large files and folders in `template` to link and not to copy.
         pattern: A regular expression whose groups, in order or by name, are the outputs. The last match counts.
         result_file: A file that the program writes in its folder, to be read instead of stdout. Without a `pattern`,
-            a `.json` file is read whole, a `.csv` file by its header and last row, and anything else by its last line.
+            the result is a table's last row, the last `name = value` of each output, JSON, or a last line of numbers.
+        rename: From the program's names for outputs to the study's, such as `{"Cl": "lift"}`.
         timeout: Seconds after which the program and all that it started are ended, and the run has failed.
         folder: Where the runs' folders go: by default `runs` in the study's folder, or else `asktell-runs`.
+        keep: Which runs' folders to keep: "all", or "failed" for those whose result is missing, partial or in doubt.
     """
 
     def __init__(
@@ -56,7 +58,14 @@ class Command:
         result_file: FilePath | None = None,
         timeout: float | None = None,
         folder: FilePath | None = None,
+        link: str | Sequence[str] | None = None,
+        rename: Mapping[str, str] | None = None,
+        keep: Literal["all", "failed"] = "all",
     ) -> None:
+        if keep not in ("all", "failed"):
+            raise InputError(f'keep must be "all" or "failed", not {keep!r}.')
+        if rename and (pattern is not None or not isinstance(rename, Mapping)):
+            raise InputError("rename is a dict from the program's names to the outputs, and has no use with a pattern.")
         if timeout is not None and not (isinstance(timeout, Real) and 0 < timeout < math.inf):
             raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
         if result_file is not None and (Path(result_file).is_absolute() or ".." in Path(result_file).parts):
@@ -65,17 +74,20 @@ class Command:
             self._pattern = None if pattern is None else re.compile(pattern, re.MULTILINE)
         except re.error as error:
             raise InputError(f"The pattern {pattern} is not a regular expression: {error}.") from None
-        self._templates = _read_templates([template] if isinstance(template, str | os.PathLike) else template or [])
         self._result_file = str(result_file or "stdout.txt")
-        self._arguments = _anchor(_split(arguments), own={*self._templates, self._result_file, *_OWN_FILES})
-        self._timeout = timeout
         self._folder = Path(folder or "asktell-runs").absolute()
+        paths, patterns = [Path(path) for path in _listed(template)], [str(each) for each in _listed(link)]
+        self._case = Case(paths, patterns, self._result_file, self._folder)
+        self._arguments = anchored(split(arguments), self._own_name)
+        self._timeout, self._renamed, self._keep = timeout, dict(rename or {}), keep
         self._folder_given = folder is not None
         self._outputs: tuple[str, ...] | None = None
 
     def __call__(self, point: Mapping[str, Any] | Sequence[float]) -> Any:
         """Run the program at one point, as a trial. Gives a float, a list of floats or a dict by name."""
-        result = self._launch(point, 0)
+        result, doubt = self._launch(point, 0)[0]
+        if doubt:
+            warnings.warn(doubt, DataWarning, stacklevel=2)
         return result[0] if isinstance(result, list) and len(result) == 1 else result
 
     def _for_study(
@@ -83,7 +95,7 @@ class Command:
     ) -> "Command":
         """A copy that knows the study, once the placeholders have been checked against an `example` of its inputs."""
         values = {"id": 1, **example}
-        bodies = [text for text, _ in self._templates.values()]
+        bodies = self._case.texts
         in_arguments, in_templates = (
             {name for text in texts for name in placeholders.find(text, values)} for texts in (self._arguments, bodies)
         )
@@ -99,9 +111,13 @@ class Command:
             warnings.warn(message, AskTellWarning, stacklevel=4)
         for text in self._arguments + bodies:
             placeholders.fill(text, values)
+        if strange := [name for name in self._renamed.values() if outputs and name not in outputs]:
+            raise InputError(f"Cannot rename to {strange[0]!r}. The outputs are {', '.join(outputs or ())}.")
         program = self._arguments[0]
-        elsewhere = not local or placeholders.find(program, values) or Path(program).name in self._templates
-        if not elsewhere and not shutil.which(program):
+        own = self._case.name_of(program) if program.startswith(os.curdir) else None
+        if own and not self._case.can_run(own):
+            raise InputError(f"The program {own} in the template cannot be started. Make it executable.")
+        if local and not (own or placeholders.find(program, values) or shutil.which(program)):
             remedy = "Make it executable" if os.path.isfile(program) else "Check its name, or give its path"
             raise InputError(f"The program {program} cannot be started. {remedy}.")
         bound = copy.copy(self)
@@ -110,21 +126,36 @@ class Command:
             bound._folder = path / "runs"
         return bound
 
-    def _launch(self, point: Mapping[str, Any] | Sequence[float], run_id: int) -> Result:
+    def _make(self, point: Mapping[str, Any] | Sequence[float], run_id: int) -> Outcome:
+        (values, doubt), folder = self._launch(point, run_id)
+        outcome = outcome_of(values, self._outputs)
+        if outcome.succeeded and (doubt or outcome.message):
+            return replace(outcome, message=doubt or outcome.message, doubtful=True)
+        if self._keep == "failed" and all(map(math.isfinite, outcome.y or [math.nan])):
+            shutil.rmtree(folder, ignore_errors=True)
+        return outcome
+
+    def _own_name(self, path: str) -> str | None:
+        """The name of `path` in a run's folder, if that will have such a file."""
+        written = [os.path.normpath(name) for name in (self._result_file, *OWN_FILES)]
+        return path if os.path.normpath(path) in written else self._case.name_of(path)
+
+    def _launch(self, point: Mapping[str, Any] | Sequence[float], run_id: int) -> tuple[Result, Path]:
         inputs = dict(point) if isinstance(point, Mapping) else {f"x{i}": value for i, value in enumerate(point)}
         inputs = {name: value.item() if hasattr(value, "item") else value for name, value in inputs.items()}
         values = {"id": run_id, **inputs}
         arguments = [placeholders.fill(argument, values) for argument in self._arguments]
         folder = self._new_folder(run_id)
         (folder / "inputs.json").write_text(json.dumps(inputs) + "\n")
-        for name, (text, mode) in self._templates.items():
-            (folder / name).write_bytes(placeholders.fill(text, values).encode(errors="surrogateescape"))
-            (folder / name).chmod(mode)
+        self._case.write(folder, values)
+        if arguments[0].startswith(os.curdir + os.sep):  # Windows would look for it in our folder, not in the run's
+            arguments[0] = str(folder / arguments[0])
         if status := self._execute(arguments, folder):
             last_words = tail(folder / "stderr.txt") or tail(folder / "stdout.txt")
-            error = KilledError if status in _KILLED else SimulatorError
+            error = KilledError if was_killed(status) else SimulatorError
             raise error(f"The program {describe_exit(status)} in {folder}" + (f": {last_words}" if last_words else "."))
-        return read_result(folder / placeholders.fill(self._result_file, values), self._pattern, self._outputs)
+        path = folder / placeholders.fill(self._result_file, values)
+        return read_result(path, self._pattern, self._outputs, self._renamed), folder
 
     def _execute(self, arguments: list[str], folder: Path) -> int:
         with (folder / "stdout.txt").open("wb") as stdout, (folder / "stderr.txt").open("wb") as stderr:
@@ -161,42 +192,5 @@ class Command:
                 folder = self._folder / f"{run_id}.{next(attempts)}"
 
 
-def _split(arguments: str | Sequence[FilePath | float]) -> list[str]:
-    try:
-        words = shlex.split(arguments) if isinstance(arguments, str) else [str(word) for word in arguments]
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The command {arguments!r} cannot be split into arguments: {error}.") from None
-    if not words:
-        raise InputError("The command is empty. Give a program and its arguments.")
-    if isinstance(arguments, str) and (operators := {"|", "<", ">", ">>", "&&", "||", "2>&1"} & set(words)):
-        raise InputError(f"No shell runs the command, so {min(operators)} would not work. Put it in a script.")
-    return words
-
-
-def _anchor(words: list[str], own: set[str]) -> list[str]:
-    """The program starts in the run's folder, from where the user's relative paths would lead nowhere."""
-    own = {os.path.normpath(name) for name in own}
-
-    def anchored(path: str) -> str:
-        return os.path.abspath(path) if os.path.isfile(path) and os.path.normpath(path) not in own else path
-
-    program, *rest = words
-    result = [anchored(program) if os.path.dirname(program) or not shutil.which(program) else program]
-    for word in rest:
-        option, equals, value = word.partition("=") if word.startswith("-") else ("", "", word)
-        result.append(option + equals + anchored(value))
-    return result
-
-
-def _read_templates(paths: Sequence[FilePath]) -> dict[str, tuple[str, int]]:
-    """Each one's text and permissions, by its name in the run's folder. Read once, so edits cannot reach a study."""
-    templates = {}
-    for path in map(Path, paths):
-        name = path.name.removesuffix(".template")
-        if name in templates or name in _OWN_FILES:
-            raise InputError(f"Two files in a run's folder would be called {name}. Rename the template {path}.")
-        try:
-            templates[name] = path.read_bytes().decode(errors="surrogateescape"), path.stat().st_mode & 0o777 | 0o600
-        except OSError as error:
-            raise InputError(f"The template {path} cannot be read: {error.strerror}.") from None
-    return templates
+def _listed(value: Any) -> list[Any]:
+    return [value] if isinstance(value, str | os.PathLike) else list(value or [])

@@ -1,25 +1,23 @@
 """The loop that keeps the workers busy."""
 
 import time
+import warnings
 from collections import Counter, deque
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 from asktell.drivers import failures
-from asktell.drivers.evaluation import Outcome
 from asktell.drivers.goal import Goal, Reason
+from asktell.drivers.outcome import Outcome
 from asktell.drivers.owners import DEAD, DOUBTFUL, Owner, is_coordinator
 from asktell.drivers.progress import LivePlot, Progress
 from asktell.drivers.recorder import Recorder
 from asktell.drivers.signals import Signals
-from asktell.drivers.slurm import left_by_job
+from asktell.drivers.slurm.jobs import left_by_job
 from asktell.drivers.workers import Workers
-from asktell.errors import ExhaustedError
+from asktell.engine import Engine
+from asktell.errors import DataWarning, ExhaustedError
 from asktell.study import Run
-
-if TYPE_CHECKING:
-    from asktell.designer import Designer
 
 LOOK_AROUND = 5.0  # seconds between looks at other coordinators and at the cluster's size, while nothing arrives
 LARGEST_ASK = 1000
@@ -46,23 +44,25 @@ class Summary:
 
 @dataclass
 class Coordinator:
-    designer: "Designer"
+    engine: Engine
     goal: Goal
     workers: Workers
     slots: int | None
     retries: int
+    redo: failures.Redo | None
     owner: Owner
     signals: Signals
     progress: Progress
     plot: LivePlot | None
 
     def __post_init__(self) -> None:
-        self._study = self.designer._study
+        self._study = self.engine.study
         self._recorder = Recorder(self._study, self.signals)
         self._running: dict[int, Run] = {}
         self._waiting: deque[Run] = deque()
         self._losses: Counter[int] = Counter()
         self._suspects: list[Run] = []
+        self._doubts: set[str | None] = set()
         self._first_failure: tuple[Run, Outcome] | None = None
         self._error: Exception | None = None  # raised once the runs under way are safely in
         self._exhausted = self._in_doubt = False
@@ -98,8 +98,10 @@ class Coordinator:
         others_at_work = any(run.status == "pending" and is_coordinator(run.owner) for run in self._study.runs)
         if not others_at_work and count["done"] + count["failed"] <= self.goal.budget:
             self._suspects = failures.suspects(self._study.runs)
-            if self._suspects:
-                self._waiting.append(self._suspects.pop(0))
+        again = failures.to_redo(self._study.runs, self.redo)
+        self._suspects = [run for run in self._suspects if run not in again]
+        self._waiting += again + self._suspects[:1]
+        del self._suspects[:1]
 
     def _step(self) -> bool:
         """Start what runs there is room for. Returns whether there is anything to wait for."""
@@ -146,7 +148,7 @@ class Coordinator:
             self._running[run.id] = run
             self._show()
             try:
-                point = dict(run.inputs) if self.designer.space.named else run.x.copy()
+                point = dict(run.inputs) if self._study.settings.space.named else run.x.copy()
                 self._follow(run, self.workers.submit(run.id, point))
             except BaseException:
                 self._waiting.append(self._running.pop(run.id))
@@ -158,7 +160,7 @@ class Coordinator:
         self._exhausted = False
         while n:
             try:
-                return self.designer._ask(n, self.goal.budget + by_hand, self.owner.name)
+                return self.engine.ask(n, self.goal.budget + by_hand, self.owner.name)
             except ExhaustedError as error:
                 n, self._exhausted = min(error.remaining, n - 1), True
         return []
@@ -190,13 +192,23 @@ class Coordinator:
                 self.progress.say(f"Run {run.id} was lost. {outcome.message}")
                 return self._waiting.append(run)
             outcome = replace(outcome, message=f"Lost on all {self._losses[run.id]} attempt(s). {outcome.message}")
-            self._recorder.tell(run.id, outcome)
+            self._recorder.tell(run.id, outcome, anew=True)
         if not outcome.succeeded:
             self.progress.say(f"Run {run.id} failed. {outcome.message}")
             self._first_failure = self._first_failure or (run, outcome)
-        elif run.status == "failed":
+            return
+        if run.status == "failed":
             self._waiting += self._suspects
             self._suspects = []
+        if outcome.doubtful and outcome.message not in self._doubts:
+            self._doubts.add(outcome.message)
+            self._warn(f"Run {run.id}: {outcome.message}")
+
+    def _warn(self, message: str) -> None:
+        try:
+            warnings.warn(message, DataWarning, stacklevel=6)
+        except DataWarning as error:  # the user has made errors of warnings
+            self._halt(error)
 
     def _stalled(self) -> bool:
         """Whether the first runs have all failed. Those under way may yet clear the simulator: failing is quick."""
@@ -227,8 +239,10 @@ class Coordinator:
             self.progress.close()
 
     def _show(self) -> None:
-        count = self._count()
-        self.progress.show(count["done"] + count["failed"], count["failed"], len(self._running), self.goal.error)
+        count, queued = self._count(), self.workers.queued() if self._running else []
+        self.progress.show(
+            count["done"] + count["failed"], count["failed"], len(self._running), queued, self.goal.error
+        )
 
     def _count(self) -> Counter[str]:
         return Counter(self._study.table().status.tolist())

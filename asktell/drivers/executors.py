@@ -9,7 +9,8 @@ from functools import partial
 from typing import Any
 
 from asktell.drivers.command import Command
-from asktell.drivers.evaluation import Evaluator, Outcome, describe
+from asktell.drivers.evaluation import Evaluator, describe
+from asktell.drivers.outcome import Outcome
 from asktell.drivers.processes import Processes
 from asktell.drivers.workers import Workers
 from asktell.errors import SimulatorError
@@ -54,12 +55,20 @@ class Borrowed(Workers):
             future = self._relief.submit(run_id, point)
         else:
             try:
-                future = self._executor.submit(partial(simulate, self._evaluate, run_id, point))
+                future = self._executor.submit(*self._task(run_id, point))
             except Exception as error:
                 future = Future()
                 future.set_exception(error if isinstance(error, BrokenProcessPool) else _refusal(error))
         self._open.add(future)
         future.add_done_callback(partial(self._settle, run_id, point, settled))
+
+    def _task(self, run_id: int, point: Any) -> tuple[Any, ...]:
+        """Dask hangs if a worker cannot unpack its task. So the task is the unpacking, whose errors come back."""
+        if not type(self._executor).__module__.startswith("distributed"):
+            return (partial(simulate, self._evaluate, run_id, point),)
+        import cloudpickle
+
+        return pickle.loads, cloudpickle.dumps(_WhenUnpacked(self._evaluate, run_id, point))
 
     def _settle(self, run_id: int, point: Any, settled: Future[Outcome], future: Future[Outcome]) -> None:
         self._open.discard(future)
@@ -80,6 +89,16 @@ class Borrowed(Workers):
         self._say("A dead worker broke the process pool. Local processes take over its runs.")
         initializer = getattr(self._executor, "_initializer", None)
         return Processes(self._evaluate, initializer and partial(initializer, *self._executor._initargs))
+
+
+class _WhenUnpacked:
+    """Unpickles as the outcome of a run, by making it."""
+
+    def __init__(self, *arguments: Any) -> None:
+        self._arguments = arguments
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return simulate, self._arguments
 
 
 def simulate(evaluate: Evaluator, run_id: int, point: Any) -> Outcome:
@@ -109,5 +128,5 @@ def _outcome_of(future: Future[Outcome]) -> Outcome:
 def _refusal(error: BaseException) -> SimulatorError:
     return SimulatorError(
         f"The executor cannot run the simulator ({describe(error)}). "
-        "Pass one that can, or leave `executor` out to use local processes."
+        "Install its modules and asktell where the workers run, or leave `executor` out to use local processes."
     )

@@ -1,13 +1,15 @@
 """A Designer as a generator of the gest-api standard, which libEnsemble and Xopt drive."""
 
+import copy
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from asktell.designer import Designer
+from asktell.designer import Designer, engine_of
 from asktell.errors import ExhaustedError, InputError, MissingExtraError
 from asktell.space import Choice, Integer, Real
+from asktell.study import Run
 from asktell.study.records import as_points
 from asktell.study.results import parse_results
 from asktell.study.telling import Told
@@ -40,6 +42,14 @@ class Generator(gest_api.generator.Generator):
             options["criterion"] = _criterion(vocs)
         options.setdefault("outputs", vocs.objective_names or sorted(vocs.observable_names))
         self.designer = Designer(space, **options)
+        self._copied_from: tuple[Generator, list[Run]] | None = None
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Generator":
+        twin = copy.copy(self)
+        memo[id(self)] = twin
+        twin.__dict__.update(copy.deepcopy(vars(self) | {"_copied_from": None}, memo))
+        twin._copied_from = self, self.designer.runs
+        return twin
 
     def _validate_vocs(self, vocs: VOCS) -> None:
         if not isinstance(vocs, VOCS):
@@ -63,7 +73,21 @@ class Generator(gest_api.generator.Generator):
     def ingest(self, results: list[dict[str, Any]]) -> None:
         """Record all of the results or, on an error, none. Those without an `_id` are matched by their variables."""
         known = {run.id for run in self.designer.runs}
-        self.designer._study.record([self._as_told(result, known) for result in results])
+        engine_of(self.designer).study.record([self._as_told(result, known) for result in results])
+        if any("xopt_error" in result for result in results):
+            self._share_designer()
+
+    def add_data(self, data: Any) -> None:
+        """`ingest` for a DataFrame, which is how Xopt hands over its `data`."""
+        self.ingest([] if data is None else data.to_dict("records"))
+
+    def _share_designer(self) -> None:
+        """Xopt drives a copy. The user holds the original, which shows the results unless it has gone its own way."""
+        if self._copied_from:
+            (original, runs), self._copied_from = self._copied_from, None
+            if original.designer.runs == runs:
+                original.designer = self.designer
+                original._share_designer()
 
     def _as_told(self, result: dict[str, Any], known: set[int]) -> Told:
         space, outputs = self.designer.space, self.designer.outputs or ()
@@ -72,13 +96,15 @@ class Generator(gest_api.generator.Generator):
             run_id = None
         elif run_id not in known:
             raise InputError(f"No run has the _id {run_id}. Leave it out of results that were not suggested here.")
-        if lacking := [name for name in (*outputs, *(() if run_id else space.names)) if name not in result]:
+        needed = (*(() if "xopt_error" in result else outputs), *(() if run_id else space.names))
+        if lacking := [name for name in needed if name not in result]:  # where all runs raised, Xopt has no column
             raise InputError(f"A result lacks {', '.join(lacking)}. For a failed run, give NaN as the output.")
-        (y,) = parse_results({name: result[name] for name in outputs}, 1, outputs)
-        if run_id:
-            return Told(int(run_id), None, y, (None,) * len(y))
-        (x,) = as_points(space.parse({name: result[name] for name in space.names}), space)
-        return Told(None, x, y, (None,) * len(y))
+        (y,) = parse_results({name: result.get(name) for name in outputs}, 1, outputs)
+        x, trace = None, result.get("xopt_error_str")
+        if all(name in result for name in space.names):  # beside an id too, which may be another study's
+            (x,) = as_points(space.parse({name: result[name] for name in space.names}), space)
+        message = trace.strip().rpartition("\n")[2] if isinstance(trace, str) else None
+        return Told(run_id and int(run_id), x, y, (None,) * len(y), message or None)
 
 
 def _as_input(name: str, variable: Any) -> Real | Integer | Choice:

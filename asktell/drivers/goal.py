@@ -2,14 +2,12 @@
 
 import math
 import time
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 
+from asktell.designer import Designer
 from asktell.errors import NoDataError
-
-if TYPE_CHECKING:
-    from asktell.designer import Designer
 
 Reason = Literal["budget", "target_error", "time_limit", "exhausted", "interrupt"]
 
@@ -17,7 +15,7 @@ Reason = Literal["budget", "target_error", "time_limit", "exhausted", "interrupt
 class Goal:
     """The limits of one call of `run`. `error` is the worst output's latest estimate, made only for a target."""
 
-    def __init__(self, designer: "Designer", budget: int, time_limit: float | None, target_error: float | None) -> None:
+    def __init__(self, designer: Designer, budget: int, time_limit: float | None, target_error: float | None) -> None:
         self.budget = budget
         self.error: float | None = None
         self._designer = designer

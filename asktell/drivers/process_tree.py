@@ -10,6 +10,10 @@ import psutil
 
 GRACE = 2.0  # seconds between SIGTERM and SIGKILL, in which to give back a licence or stop remote MPI ranks
 
+# Schedulers warn of pre-emption and of the time limit with the last three.
+_NAMES = ("SIGHUP", "SIGINT", "SIGKILL", "SIGTERM", "SIGUSR1", "SIGUSR2", "SIGXCPU")
+_FROM_OUTSIDE = {getattr(signal, name) for name in _NAMES if hasattr(signal, name)}
+
 
 def end_trees(roots: Collection[int]) -> None:
     """End the processes `roots`, their descendants, and the orphans in the groups and sessions that they lead."""
@@ -25,6 +29,11 @@ def end_trees(roots: Collection[int]) -> None:
         with suppress(psutil.Error):
             process.kill()
     _wait(members)
+
+
+def was_killed(status: int) -> bool:
+    """Whether someone else ended a process with this `Popen.returncode`. A shell and srun add 128 to the signal."""
+    return -status in _FROM_OUTSIDE or status - 128 in _FROM_OUTSIDE
 
 
 def describe_exit(status: int) -> str:

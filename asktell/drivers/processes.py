@@ -13,7 +13,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
-from asktell.drivers.evaluation import Evaluator, Outcome, pack
+from asktell.drivers.evaluation import Evaluator, pack
+from asktell.drivers.outcome import Outcome
 from asktell.drivers.process_tree import GRACE, describe_exit, end_trees
 from asktell.drivers.workers import Workers
 from asktell.errors import SimulatorError

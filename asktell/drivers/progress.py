@@ -5,12 +5,10 @@ import math
 import sys
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from asktell.designer import Designer, engine_of
 from asktell.errors import InputError, MissingExtraError
-
-if TYPE_CHECKING:
-    from asktell.designer import Designer
 
 LOG_INTERVAL = 10.0  # seconds
 PLOT_INTERVAL = 2.0
@@ -27,8 +25,13 @@ class Progress:
         self._line = self._logged = ""
         self._logged_at = -math.inf
 
-    def show(self, finished: int, failed: int, running: int, error: float | None) -> None:
-        details = f"{failed} failed, {running} running" + ("" if error is None else f", error {error:.3g}")
+    def show(self, finished: int, failed: int, started: int, queued: list[str], error: float | None) -> None:
+        """`queued` has the reason for each of the `started` runs that is still waiting for its turn."""
+        details = f"{failed} failed, {max(0, started - len(queued))} running"
+        if queued:
+            reasons = ", ".join(sorted(set(queued) - {"", "None"}))
+            details += f", {len(queued)} queued" + (f" ({reasons})" if reasons else "")
+        details += "" if error is None else f", error {error:.3g}"
         self._line = f"{finished}/{self._budget} runs, {details}"
         if self._live:
             from tqdm import tqdm
@@ -66,7 +69,7 @@ class Progress:
 class LivePlot:
     """`designer.plot()` in one notebook output, redrawn for at most a fifth of the time."""
 
-    def __init__(self, designer: "Designer", say: Callable[[str], None]) -> None:
+    def __init__(self, designer: Designer, say: Callable[[str], None]) -> None:
         shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
         if getattr(shell, "kernel", None) is None:
             raise InputError("plot=True needs a Jupyter notebook. Elsewhere, call `designer.plot()` after the run.")
@@ -81,7 +84,7 @@ class LivePlot:
         self._due = -math.inf
 
     def show(self, *, last: bool) -> None:
-        started, table = time.monotonic(), self._designer._study.table()
+        started, table = time.monotonic(), engine_of(self._designer).study.table()
         if table is self._drawn or (started < self._due and not last):
             return
         try:

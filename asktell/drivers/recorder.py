@@ -6,10 +6,12 @@ from contextlib import suppress
 from functools import partial
 from queue import Empty, SimpleQueue
 
-from asktell.drivers.evaluation import Outcome
+from asktell.drivers.outcome import Outcome
 from asktell.drivers.signals import Signals
 from asktell.errors import InputError, StorageError
 from asktell.study import Run, Study
+from asktell.study.results import parse_results
+from asktell.study.telling import Told
 
 Arrival = tuple[Run, Outcome | BaseException]
 
@@ -34,9 +36,11 @@ class Recorder:
             while True:
                 yield self._arrivals.get_nowait()
 
-    def tell(self, run_id: int, outcome: Outcome) -> None:
+    def tell(self, run_id: int, outcome: Outcome, *, anew: bool = False) -> None:
+        """`anew` says that the run has just been made, so that an earlier failure's message is out of date."""
+        (y,) = parse_results(outcome.y, 1, self._study.settings.outputs)
         try:
-            self._study.tell_run(run_id, outcome.y, message=outcome.message)
+            self._study.record([Told(run_id, None, y, (None,) * len(y), outcome.message, anew=anew)])
         except InputError:  # the run was made twice, and the result that came first stands
             if not any(run.id == run_id and run.status == "done" for run in self._study.runs):
                 raise
@@ -65,7 +69,7 @@ class Recorder:
             if outcome.y is None and (self.closing or self._signals.count):  # most likely the interrupt's doing
                 outcome = Outcome(message=outcome.message, lost=True)
             if not outcome.lost:
-                self.tell(run.id, outcome)
+                self.tell(run.id, outcome, anew=True)
         except BaseException as error:
             self._arrivals.put((run, error))
         else:

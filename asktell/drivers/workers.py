@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from concurrent.futures import Future
 from typing import Any
 
-from asktell.drivers.evaluation import Evaluator, Outcome
+from asktell.drivers.evaluation import Evaluator
+from asktell.drivers.outcome import Outcome
 from asktell.drivers.signals import Signals
 
 
@@ -20,6 +21,10 @@ class Workers(ABC):
     def adopt(self, run_id: int) -> Future[Outcome] | None:
         """The future of a run that an earlier coordinator started, if it can still be reached."""
         return None
+
+    def queued(self) -> list[str]:
+        """For each run that has been submitted but has not started, the reason, or "" if none is known."""
+        return []
 
     def size(self) -> int:
         """How many runs to keep going when the user does not say."""

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from asktell.catalogue import output_index
 from asktell.criteria import Context, Criterion, Scorer
 from asktell.emulator import Emulator
 from asktell.selection.success import SuccessModel
@@ -26,7 +25,7 @@ def outputs_served(criterion: Criterion, emulator: Emulator) -> dict[int, float]
     """The weight of each output that the criterion is about and that has results."""
     weights = dict(enumerate(emulator.settings.weights))
     if hasattr(criterion, "output"):
-        weights = {output_index(criterion.output, emulator.settings.outputs, "the criterion"): 1.0}
+        weights = {emulator.settings.output_index(criterion.output, "the criterion"): 1.0}
     weights = {k: weight for k, weight in weights.items() if weight and emulator.posteriors[k] is not None}
     return {k: float(weight / sum(weights.values())) for k, weight in weights.items()}
 

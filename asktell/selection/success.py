@@ -36,18 +36,18 @@ class SuccessModel:
         luck, by_luck = _fitted(X, sign, 1.0, 0.0)
         regions = [_fitted(X, sign, length * root, size) for length in _LENGTHS for size in _AMPLITUDES]
         evidence, by_region = max(regions, key=lambda region: region[0])
-        self._chance = by_region if evidence > luck + _DOUBT else by_luck
-        chances = self._chance(reference)
-        self._safest = torch.cat([chances, self._chance(X)]).quantile(0.9).item()
+        self.chance = by_region if evidence > luck + _DOUBT else by_luck
+        chances = self.chance(reference)
+        self._safest = torch.cat([chances, self.chance(X)]).quantile(0.9).item()
         self._tolerance = max(0.8 * (1 - chances.mean().item() / self._safest), 1.5 * (1 - self._safest), 0.04)
         self._kept: tuple[Tensor, Tensor] | None = None
 
     def _risk(self, X: Tensor) -> Tensor:
         """The chance of failure beyond that of the safest places, which is bad luck."""
         if X.requires_grad:
-            return (1 - self._chance(X) / self._safest).clamp_min(0)
+            return (1 - self.chance(X) / self._safest).clamp_min(0)
         if self._kept is None or self._kept[0] is not X:
-            self._kept = X, (1 - self._chance(X) / self._safest).clamp_min(0)
+            self._kept = X, (1 - self.chance(X) / self._safest).clamp_min(0)
         return self._kept[1]
 
     def log_worth(self, X: Tensor) -> Tensor:

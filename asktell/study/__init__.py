@@ -1,4 +1,4 @@
-"""The ledger of a study's runs, its folder on disk, and users' tables. Nothing here imports torch."""
+"""The ledger of a study's runs, its folder on disk, and its runs as tables. Nothing here imports torch."""
 
 from asktell.study.recipes import Recipe
 from asktell.study.records import Run, Table

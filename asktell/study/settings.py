@@ -73,6 +73,18 @@ class Settings:
         """The outputs' names; an unnamed output is "y", with underscores in front if an input has that name."""
         return self.outputs or (unused_name("y", self.space.names),)
 
+    def output_index(self, output: str | None, where: str) -> int:
+        """The column of the output called `output`, which may be None if there is only one."""
+        names = self.output_names
+        if len(names) == 1 and output in (None, *names):
+            return 0
+        if not self.outputs:
+            raise InputError(f"This study has one unnamed output, not {output!r}. Leave the name out of {where}.")
+        if output not in names:
+            problem = "This study has several outputs" if output is None else f"There is no output {output!r}"
+            raise InputError(f"{problem}. Name one of {', '.join(map(repr, names))} in {where}.")
+        return names.index(output)
+
     @property
     def region(self) -> np.ndarray | None:
         """The feasible candidates, if they are many enough to say better than the box where the surrogate is used."""

@@ -5,7 +5,7 @@ import os
 import threading
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import timedelta
 from numbers import Real
 from pathlib import Path
@@ -14,11 +14,12 @@ from typing import Any, get_args
 import numpy as np
 
 from asktell.errors import DataWarning, ExhaustedError, InputError
+from asktell.study.alignment import aligned
 from asktell.study.asking import spares_after, still_good
 from asktell.study.folder import Folder
 from asktell.study.ledger import Event, Ledger, Memory, Note, Store
 from asktell.study.recipes import MissingCode
-from asktell.study.records import Record, Run, Table, as_array, as_points, as_runs, as_table, set_aside
+from asktell.study.records import Point, Record, Run, Table, as_array, as_points, as_runs, as_table, set_aside
 from asktell.study.results import parse_noise, parse_results
 from asktell.study.settings import Settings, whole_number
 from asktell.study.telling import Telling, Told
@@ -155,15 +156,31 @@ class Study:
 
     def tell(self, X: Any, y: Any, *, noise: Any = None, replicate: bool = False) -> None:
         space, outputs = self.settings.space, self.settings.outputs
+        X, y, noise = aligned(X, y, noise)
         points = as_points(space.parse(X), space)
         rows = zip(
             points, parse_results(y, len(points), outputs), parse_noise(noise, len(points), outputs), strict=True
         )
         self.record([Told(None, *row) for row in rows], replicate=replicate)
 
-    def tell_run(self, id: int, y: Any, *, noise: Any = None, message: str | None = None) -> None:
+    def tell_run(self, id: int, y: Any, *, noise: Any = None, message: str | None = None, x: Any = None) -> None:
         (values,), (levels,) = parse_results(y, 1, self.settings.outputs), parse_noise(noise, 1, self.settings.outputs)
-        self.record([Told(_id(id), None, values, levels, str(message) if message else None)])
+        point = None if x is None else self.changed_point(id, x)
+        self.record([Told(_id(id), point, values, levels, str(message) if message else None, moved=x is not None)])
+
+    def changed_point(self, id: int, x: Any) -> Point:
+        """The point `x`, which as a dict need only have the inputs that differ from those of run `id`."""
+        space = self.settings.space
+        with self._lock:
+            self.refresh()
+            run = self._ledger.run(_id(id))
+        if isinstance(x, Mapping):
+            if unknown := [name for name in x if name not in space.names]:
+                raise InputError(f"There is no input {unknown[0]!r}. The inputs are {', '.join(space.names)}.")
+            x = dict(zip(space.names, run.x, strict=True)) | dict(x)
+        if len(points := as_points(space.parse(x), space)) != 1:
+            raise InputError(f"x must be the one point at which run {id} was made, not {len(points)} points.")
+        return points[0]
 
     def record(self, told: Sequence[Told], *, replicate: bool = False) -> Event:
         """Record results. Returns the runs that changed."""
@@ -180,6 +197,14 @@ class Study:
         if event:
             self.announce_set_aside(stacklevel=5)
         return event
+
+    def best(self, k: int, maximize: bool) -> Run | None:
+        """The run with the lowest or highest result of output `k`, of those that are not set aside."""
+        with self._lock:
+            table = self.table()
+            if np.isnan(values := table.usable[:, k] * (-1 if maximize else 1)).all():
+                return None
+            return self._as_runs([self._ledger.run(int(table.ids[np.nanargmin(values)]))])[0]
 
     def set_aside(self) -> list[tuple[Record, int]]:
         """The results that are too wild to fit, each as its run and the index of its output."""

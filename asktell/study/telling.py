@@ -27,6 +27,8 @@ class Told(NamedTuple):
     message: str | None = None
     status: str | None = None  # for an exported run without a result: pending, cancelled or retracted
     where: str = ""  # its place in a file, for messages
+    moved: bool = False  # the run of this id was made at `x`, and not where it was asked
+    anew: bool = False  # a failed run was made again, so a new message replaces its old one
 
 
 class Telling:
@@ -37,19 +39,28 @@ class Telling:
         self.warnings: list[str] = []
         self._ledger, self._settings = ledger, settings
         self._revived: list[int] = []
+        self._unsure: dict[int, list[int]] = {}  # for a run that took a rounded point, the others that it fits
         by_id = [row for row in told if row.x is None or row.id in ledger.runs]
         by_point = [row for row in told if not (row.x is None or row.id in ledger.runs)]
-        self._check_points([row for row in by_id if row.x is not None])
+        self._check_points([row for row in by_id if row.x is not None and not row.moved])
         for row in by_id:
             assert row.id is not None
-            self._update(row.id, row._replace(x=None))
+            self._update(row.id, row if row.moved else row._replace(x=None))
         owners = self._match(by_point, {row.id for row in by_id}, replicate)
         for index, id in owners.items():
             self._update(id, by_point[index])
         self._add([row for index, row in enumerate(by_point) if index not in owners])
+        moved = {row.id for row in by_id if row.moved}
+        self._warn_outside([run.x for id, run in self.changes.items() if id in moved or id not in ledger.runs])
         self._warn_of_conflicts()
         if self._revived:
             self.warnings.append(f"Retracted results were told again, and count again: {_listed(self._revived)}.")
+        if self._unsure:
+            others = sorted({id for ids in self._unsure.values() for id in ids})
+            self.warnings.append(
+                f"A told point has too few digits to tell pending runs apart. It went to the nearest, "
+                f"{_listed(sorted(self._unsure))}, and could as well be {_listed(others)}. Tell by id to be sure."
+            )
 
     def _match(self, rows: list[Told], taken: set[int | None], replicate: bool) -> dict[int, int]:
         """The id of the existing run, by index of row. Each run takes one row at most, so equal rows are replicates."""
@@ -72,7 +83,12 @@ class Telling:
             originals = find_originals(points, [run.asked or () for run in asked], self._settings.space)
             # Rows with the fewest possible runs choose first.
             found = sorted(zip(left, originals, strict=True), key=lambda pair: len(pair[1]))
-            claim({index: [asked[place] for place in places] for index, places in found if places}, *rules)
+            near = {index: [asked[place] for place in places] for index, places in found if places}
+            claim(near, *rules)
+            for index, runs in near.items():
+                others = [run.id for run in runs if run.status == "pending" and run.id not in taken]
+                if others and index in owners and self._ledger.run(owners[index]).status == "pending":
+                    self._unsure[owners[index]] = others
         return owners
 
     def _update(self, id: int, row: Told) -> None:
@@ -87,7 +103,7 @@ class Telling:
                 self._revived.append(id)
             new = old._replace(status=_status(row), y=row.y, noise=row.noise, message=row.message, trusted=None)
             if old.status == new.status == "failed":
-                new = old._replace(message=old.message or row.message)
+                new = old._replace(message=row.message if row.anew else old.message or row.message)
         elif _has_any(row.y) and _agree(old.y, row.y) and _agree(old.noise, row.noise):
             new = old._replace(y=_fill(old.y, row.y), noise=_fill(old.noise, row.noise))
         else:
@@ -95,19 +111,22 @@ class Telling:
                 f"{row.where}Run {id} already has the result {_text(old)}, which differs from {_text(row)}. "
                 f"To replace it, retract run {id} and then tell it again."
             )
-        if row.x is not None and not old.finished:
+        if row.x is not None and (row.moved or not old.finished):
             new = new._replace(x=row.x)
         if new != old:
             self.changes[id] = new
 
     def _add(self, rows: list[Told]) -> None:
-        now, space = time.time(), self._settings.space
+        now = time.time()
         points = [row.x or () for row in rows]
         for id, (row, x) in enumerate(zip(rows, points, strict=True), self._ledger.next_id):
             asked = x if row.status else None
             self.changes[id] = Record(id, row.status or _status(row), now, x, row.y, row.noise, asked, row.message)
+
+    def _warn_outside(self, points: list[Point]) -> None:
+        space = self._settings.space
         X = as_array(points, space)
-        if rows and len(outside := np.flatnonzero(~space.inside(X))):
+        if points and len(outside := np.flatnonzero(~space.inside(X))):
             self.warnings.append(
                 f"{len(outside)} told point(s) lie outside the bounds, such as {space.as_dict(X[outside[0]])}. "
                 "They are used all the same; retract them if the units or the order of the inputs were wrong."
@@ -126,7 +145,8 @@ class Telling:
             row, run, name = rows[index], runs[index], self._settings.space.names[axis]
             raise InputError(
                 f"{row.where}Run {run.id} has {name} = {run.x[axis]!r}, not {(row.x or ())[axis]!r}. "
-                "If the ids are not this study's, remove that column or pass --ignore-ids."
+                "If the ids are not this study's, remove that column or pass --ignore-ids. "
+                "If the solver had to move the point, pass --moved."
             )
 
     def _warn_of_conflicts(self) -> None:

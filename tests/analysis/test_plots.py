@@ -151,3 +151,26 @@ def test_other_surrogates_have_no_partition(awkward):
     assert awkward.partition("$x^$") == []
     with pytest.raises(InputError, match="several outputs"):
         awkward.partition()
+
+
+def test_a_slice_goes_where_it_is_told(filled):
+    space = {"a": (0, 1), "b": (0, 1), "wall": Choice(["smooth", "rough"])}
+    designer = filled(space, lambda X: (X[:, 0] + 10 * X[:, 1] + 3 * (X[:, 2] == "rough")).astype(float), 20)
+    figure = designer.plot("mean", at={"b": 0.1, "wall": "rough"})
+    a, mean = drawn(figure.axes[0], "mean")[0].get_data()
+    np.testing.assert_allclose(mean, a + 4, atol=0.02)
+    assert "Runs projected on the slice at b = 0.1, wall = rough" in texts(figure)
+    for kind, options, message in [
+        ("mean", {"at": {"c": 1}}, "no input 'c'"),
+        ("mean", {"at": {"a": 2}}, "outside the bounds"),
+        ("mean", {"at": {"a": 1}, "inputs": "a"}, "either drawn along or held"),
+        ("effects", {"at": {"a": 1}}, "not a slice"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            designer.plot(kind, **options)
+
+
+@pytest.mark.parametrize(("inputs", "panels"), [(None, 1), ("x0", 2)])
+def test_the_runs_are_drawn_once_unless_their_results_are_shown(filled, inputs, panels):
+    designer = filled([(0, 1)] * 2, lambda X: X, 5, outputs=["u", "v"])
+    assert len(designer.plot("runs", inputs=inputs).axes) == panels

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist, pdist
 
 from asktell import Choice, Designer, InputError, Integer, Real, Space, criteria, problems
 from asktell.criteria import EI, EIGF, ESLOO, MICE, ChristenSanso, Contour, Gradient, SlopeDifference
+from asktell.designer import engine_of
 
 NAMES = ["alc", "alm", "christen-sanso", "ei", "eigf", "es-loo", "gradient", "gradient-plugin", "mice"]
 DEFAULTS = [*NAMES, "slope-difference", Contour(0.5)]
@@ -123,7 +124,7 @@ def test_a_prior_draws_christen_sanso_toward_it():
 @each([*OPTIONS, EI(maximize=True), Contour(np.float32(0.5)), MICE(nugget=0.5), ESLOO(pseudo_points=False)])
 def test_options_come_back_from_disk(criterion, tmp_path):
     Designer([(0, 1)], criterion=criterion, path=tmp_path / "study")
-    assert Designer.open(tmp_path / "study")._advise().criterion == criterion
+    assert engine_of(Designer.open(tmp_path / "study")).adviser.criterion == criterion
 
 
 def test_an_unknown_name_lists_the_known_ones():

@@ -1,9 +1,8 @@
 """One design for several outputs."""
 
 import numpy as np
-import pytest
 
-from asktell import Designer, InputError
+from asktell import Designer
 
 SQUARE = [(0, 1), (0, 1)]
 
@@ -51,8 +50,3 @@ def test_a_run_may_lack_an_output():
     np.testing.assert_allclose(mean[:, 1], X.sum(1), atol=1e-2)
     assert np.isnan(mean[:, 2]).all()
     assert designer.ask(3).shape == (3, 2)
-
-
-def test_the_best_run_needs_its_output_named():
-    with pytest.raises(InputError, match=r"'left', 'right'.*output="):
-        _ = design(rounds=1).best

@@ -9,8 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from asktell import AskTellWarning, Choice, InputError, Integer, SimulatorError
+from asktell import AskTellWarning, Choice, DataWarning, InputError, Integer, SimulatorError
 from asktell.drivers import Command, run
+from asktell.drivers.arguments import split
 from asktell.drivers.placeholders import fill
 
 
@@ -161,3 +162,54 @@ def test_mistakes_are_found_before_any_run(new, arguments, options, message):
 def test_an_input_that_never_reaches_the_program_is_reported(new):
     with pytest.warns(AskTellWarning, match="passes on b"):
         run(new(), Command("echo {a}"), budget=0)
+
+
+@pytest.mark.parametrize("pattern", [r"u=(\S+)|v=(\S+)", r"u=(?P<u>\S+)|v=(?P<v>\S+)"])
+def test_a_group_that_never_matches_is_reported_once(new, pattern):
+    designer = new({"a": (0, 1)}, outputs=["u", "v"])
+    with pytest.warns(DataWarning, match="Run 1: The pattern's group for v matched nothing") as caught:
+        run(designer, Command("echo u={a}", pattern=pattern, keep="failed"), budget=2)
+    assert len(caught) == 1 and np.isnan(designer.y[:, 1]).all() and len(os.listdir("asktell-runs")) == 2
+
+
+def test_a_result_file_is_read_by_its_header(new):
+    designer = new({"a": (0, 1)}, outputs=["lift", "CD"])
+    command = Command([script('printf "# Cd Cl\\n7 $1\\n" > f.dat'), "{a}"], result_file="f.dat", rename={"Cl": "lift"})
+    run(designer, command, budget=1)
+    assert designer.y.tolist() == [[designer.X[0, 0], 7]]
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        (r'C:\solver\run.exe "D:\my cases\wing" out\{id}', [r"C:\solver\run.exe", r"D:\my cases\wing", r"out\{id}"]),
+        (
+            r"wine bin\run.exe --mesh=\\server\share\wing.msh",
+            ["wine", r"bin\run.exe", r"--mesh=\\server\share\wing.msh"],
+        ),
+        (r"./run my\ case #1 'a\n'", ["./run", "my case", "#1", r"a\n"]),
+    ],
+)
+def test_a_windows_path_keeps_its_backslashes(line, words):
+    assert split(line) == words
+
+
+@pytest.mark.parametrize("name", ["USR2", "USR1", "XCPU"])
+def test_a_schedulers_warning_signal_is_a_loss_and_no_failure(new, name):
+    designer = new()
+    with ThreadPoolExecutor(1) as executor:
+        run(designer, Command(script(f"mkdir ../first && kill -{name} $$; echo 1")), budget=1, executor=executor)
+    assert designer.y.tolist() == [1]
+
+
+def test_runs_that_timed_out_are_made_again_on_request(new):
+    designer = new(path="time limit")
+    text = "case $1 in 2) exit 1;; 3|4) [ -e ../../../quick ] || sleep 60;; esac; [ $1 != 4 ] && echo $1"
+    run(designer, Command([script(text), "{id}"], timeout=1.5), budget=4, workers=4)
+    Path("quick").touch()
+    for redo, expected in (None, [1, None, None, None]), *[("timeouts", [1, None, 3, None])] * 2:
+        run(designer, Command(["./simulate", "{id}"], timeout=60), budget=4, redo=redo)
+        assert [each.y for each in designer.runs] == expected
+    assert sorted(os.listdir("time limit/runs")) == ["1", "2", "3", "3.2", "4", "4.2"]
+    run(designer, lambda point: 7, budget=4, redo="failures")
+    assert [each.y for each in designer.runs] == [1, 7, 3, 7]

@@ -2,6 +2,7 @@ import copy
 import math
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -103,3 +104,33 @@ def test_libensemble_drives_the_example(example):
     designer = Designer.open("branin-study")
     assert len(designer.y) == 24
     np.testing.assert_allclose(designer.y.ravel(), 0.5 * branin(designer.X))
+
+
+def test_an_id_from_another_study_is_refused():
+    generator = Generator(vocs(), seed=0)
+    (point,) = generator.suggest(1)
+    with pytest.raises(ValueError, match="Run 1 has a"):
+        generator.ingest([point | {"a": (point["a"] + 0.5) % 1, "f": 1}])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", [None, "study"])
+def test_xopt_drives_the_generator_through_failures(path):
+    xopt, pandas = pytest.importorskip("xopt"), pytest.importorskip("pandas")
+    calls = []
+
+    def simulate(point):
+        calls.append(point)
+        if len(calls) <= 2 or len(calls) == 6:
+            raise ValueError("diverged")
+        return {"f": point["a"] * point["c"]}
+
+    generator, old = Generator(vocs(), seed=0, path=path), pandas.DataFrame({"a": [0.5], "b": [2.5], "f": [0.25]})
+    evaluator = xopt.Evaluator(function=simulate, max_workers=2, executor=ThreadPoolExecutor(1))
+    driver = xopt.Xopt(generator=generator, evaluator=evaluator, strict=False, data=old)
+    for _ in range(5):
+        driver.step()
+    for designer in generator.designer, driver.generator.designer:
+        assert [each.message for each in designer.runs if each.status == "failed"] == ["ValueError: diverged"] * 3
+        assert designer.y.tolist() == (designer.X[:, 0] / 2).tolist() == driver.data["f"].dropna().tolist()
+    assert "Generator" in repr(driver) and "Generator" in driver.yaml()

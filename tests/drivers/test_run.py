@@ -13,6 +13,7 @@ import pytest
 import torch
 
 from asktell import Choice, Designer, InputError, Integer, SimulatorError, StorageError
+from asktell.designer import engine_of
 from asktell.drivers import Summary, run
 
 
@@ -254,7 +255,7 @@ def test_coordinators_off_the_main_thread_share_one_budget(new):
 def test_a_coordinator_on_another_machine_is_judged_by_its_heartbeat(new, silence, status):
     """One that is silent, but not yet for five minutes, is waited for."""
     designer, owner = new(path="study"), "run-node7-123-0123abcd"
-    designer._ask(1, owner=owner)
+    engine_of(designer).ask(1, owner=owner)
     heartbeat = designer.path / "workers" / owner
     heartbeat.parent.mkdir()
     heartbeat.touch()

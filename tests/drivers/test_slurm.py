@@ -1,4 +1,7 @@
+import csv
 import os
+import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -8,7 +11,7 @@ import numpy as np
 import pytest
 
 from asktell import Designer, InputError, SimulatorError
-from asktell.drivers import Slurm, run
+from asktell.drivers import Command, Slurm, run
 
 # Runs 1 and 2 wait for the file `go`, once they have said which job they are.
 GATED = """#!/bin/sh
@@ -141,3 +144,153 @@ def test_the_job_array_example(cluster, example):
     subprocess.run(["sh", "-ec", "\n".join(steps)], env=os.environ | {"SBATCH_WAIT": "1"}, timeout=300, check=True)
     check_ball()
     assert ["Stopped (budget)" in log.read_text() for log in Path().glob("slurm-*.out")] == [True] * 3
+
+
+def wrap(monkeypatch, program, text):
+    """Puts a script in front of one of Slurm's programs, which it can call as $real."""
+    Path("bin").mkdir(exist_ok=True)
+    Path("bin", program).write_text(f"#!/bin/bash\nreal={shutil.which(program)}\ncd {Path.cwd()}\n{text}\n")
+    Path("bin", program).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{Path('bin').absolute()}{os.pathsep}{os.environ['PATH']}")
+
+
+FLAKY = """
+echo >> calls
+case $(wc -l < calls) in
+1) "$real" "$@" > ghost; echo "sbatch: error: Socket timed out on send/recv operation" >&2; exit 1;;
+3|4) echo "sbatch: error: QOSMaxSubmitJobPerUserLimit" >&2; exit 1;;
+esac
+exec "$real" "$@"
+"""
+
+
+@pytest.mark.slow
+def test_passing_refusals_cost_no_run_and_make_none_twice(cluster, new, monkeypatch, capsys):
+    wrap(monkeypatch, "sbatch", FLAKY)
+    designer = new(path="study")
+    run(designer, Command("echo {a} {b}", pattern=r"^\S+"), budget=3, workers=2, retries=0, executor=Slurm())
+    subprocess.run(["scancel", Path("ghost").read_text().split()[-1]], check=True)
+    assert designer.y.tolist() == designer.X[:, 0].tolist() and len(designer.runs) == 3
+    assert sorted(os.listdir("study/runs")) == ["1", "2", "3"] and not list(Path().rglob("*.pkl"))
+    assert "will be tried again" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_lasting_refusal_is_an_error(cluster, new, monkeypatch):
+    wrap(monkeypatch, "sbatch", "echo >> calls; echo 'Unable to contact slurm controller' >&2; exit 1")
+    monkeypatch.setattr("asktell.drivers.slurm.submitting.FIRST_PATIENCE", 2.5)
+    designer = new(path="study")
+    with pytest.raises(SimulatorError, match="Unable to contact"):
+        run(designer, abs, budget=2, workers=2, executor=Slurm())
+    assert 1 < len(Path("calls").read_text()) < 5
+    assert [each.status for each in designer.runs] == ["cancelled"] * 2
+
+
+@pytest.mark.slow
+def test_jobs_get_our_options_and_nothing_of_the_coordinators_own_job(cluster, new, monkeypatch):
+    leaks = {
+        "SLURM_ARRAY_JOB_ID": "900",
+        "SLURM_ARRAY_TASK_ID": "2",
+        "SLURM_MEM_PER_CPU": "7",
+        "SRUN_CPUS_PER_TASK": "9",
+    }
+    overrides = {
+        "SBATCH_PARTITION": "absent",
+        "SBATCH_TIMELIMIT": "9",
+        "SBATCH_OUTPUT": "/dev/null",
+        "SBATCH_WAIT": "1",
+    }
+    for name, value in (leaks | overrides | {"SLURM_JOB_ID": "901", "SBATCH_MEM_PER_CPU": "7"}).items():
+        monkeypatch.setenv(name, value)
+    before, designer = dict(os.environ), new(path="study")
+    script = "env > env; scontrol show job $SLURM_JOB_ID > job; srun echo | wc -l"
+    run(
+        designer, Command(["sh", "-c", script]), budget=1, executor=Slurm(partition="main", time=2, ntasks=3, mem="90M")
+    )
+    seen = dict(line.partition("=")[::2] for line in Path("study/runs/1/env").read_text().splitlines())
+    assert designer.y.tolist() == [3] and seen["SLURM_CONF"] == os.environ["SLURM_CONF"] and not set(leaks) & set(seen)
+    assert "TimeLimit=00:02:00" in Path("study/runs/1/job").read_text() and dict(os.environ) == before
+    (batch,) = Path("study/slurm").rglob("*_submission.sh")
+    assert "--nodes" not in batch.read_text() and "--signal" not in batch.read_text()
+
+
+ELSEWHERE = """
+for word; do [ "$word" = --clusters=far ] && far=1 || words+=("$word"); done
+[ "$far" ] || exit 0
+echo $0 >> calls
+"""
+
+
+@pytest.mark.slow
+def test_a_job_is_followed_and_cancelled_on_its_own_cluster(coordinator, monkeypatch, until):
+    """The wrappers make the one real cluster answer only to --clusters=far, which would need an accounting database."""
+    wrap(monkeypatch, "sbatch", ELSEWHERE + 'echo "$("$real" "${words[@]}") on cluster far"')
+    wrap(monkeypatch, "squeue", ELSEWHERE + 'echo "CLUSTER: far"; "$real" "${words[@]}"')
+    wrap(monkeypatch, "scancel", ELSEWHERE + '"$real" "${words[@]}"')
+    first = coordinator("--sbatch", "clusters=far")
+    until(lambda: Path("calls").read_text().count("squeue") > 1)
+    first.kill()
+    second, polls = coordinator("--sbatch", "clusters=far"), Path("calls").read_text().count("squeue")
+    until(lambda: Path("calls").read_text().count("squeue") > polls + 1)
+    second.terminate()
+    assert "lost" not in second.communicate(timeout=120)[1] and len(os.listdir("jobs")) == 2
+    shutil.rmtree("bin")
+    until(lambda: not queue())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("whom", [[], ["--batch"], ["--full"]], ids=["the step", "the job", "both"])
+def test_a_job_that_is_pre_empted_by_a_signal_is_made_again(cluster, new, start, until, whom):
+    designer = new(path="study")
+    script = "if mkdir ../first; then srun sh -c 'echo $SLURM_JOB_ID > ../job; sleep 100'; else echo 1; fi"
+    process = start(
+        sys.executable, "-m", "asktell", "run", "study", "--budget", "1", "--slurm", "--", "sh", "-c", script
+    )
+    job = until(lambda: Path("study/runs/job").exists() and Path("study/runs/job").read_text().strip())
+    subprocess.run(["scancel", "--signal=USR2", *whom, job], check=True)
+    assert "was lost" in process.communicate(timeout=120)[1]
+    assert [(each.status, each.y) for each in designer.runs] == [("done", 1)]
+
+
+@pytest.mark.slow
+def test_a_job_that_cannot_start_is_shown_with_slurms_reason(cluster, new, start, until):
+    new(path="study")
+    line = ["run", "study", "--budget", "1", "--slurm", "--sbatch", "nodes=2", "--", "echo", "1"]
+    process = start(sys.executable, "-m", "asktell", *line)
+    assert "cannot start as it stands: Partition" in next(text for text in process.stderr if "Slurm job" in text)
+    assert "0 running, 1 queued (Partition" in process.stderr.readline()
+    process.terminate()
+    until(lambda: not queue())
+
+
+@pytest.mark.slow
+def test_a_job_that_runs_out_of_time_can_be_made_again(cluster, new):
+    designer = new(path="study")
+    designer.tell([0.5, 0.5], 0)
+    hurry = "mkdir ../first && scontrol update job $SLURM_JOB_ID EndTime=now+1 && sleep 200; echo 1"
+    command = Command(["sh", "-c", hurry])
+    run(designer, command, budget=2, retries=0, executor=Slurm(time=5))
+    assert "TIMEOUT" in designer.runs[1].message
+    run(designer, command, budget=2, redo="timeouts", executor=Slurm(time=10))
+    assert [each.y for each in designer.runs] == [0, 1]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("ccx"), reason="needs CalculiX")
+def test_the_page_that_starts_from_a_solver(cluster, example):
+    example("calculix")
+    page = (Path(__file__).parents[2] / "docs" / "solver.md").read_text(encoding="utf-8")
+    script = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL))
+    shell = subprocess.run(["sh", "-ec", script], capture_output=True, text=True, timeout=900)
+    assert shell.returncode == 0 and "Warning" not in shell.stderr, shell.stderr
+    designer = Designer.open("spring")
+    assert len(designer.y) == 40 and os.listdir("spring/runs") == ["10"]
+    (part,) = csv.DictReader(Path("parts.csv").read_text().splitlines())
+    truth = Command("./solve", template="case", result_file="result.txt")(
+        {"thickness": 1.8, "force": 12, "modulus": 110}
+    )
+    assert part["part"] == "A-113" and float(part["sag_mean"]) == pytest.approx(truth["sag"], rel=0.02)
+    thickness, force, modulus = designer.X.T
+    by_beam_theory, sag = force * 300**3 / (3 * 1e3 * modulus * 30 * thickness**3 / 12), designer.y[:, 0]
+    assert (sag < 30).sum() > 3
+    np.testing.assert_allclose(sag[sag < 30], by_beam_theory[sag < 30], rtol=0.05)

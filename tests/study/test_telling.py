@@ -288,3 +288,29 @@ def test_a_copy_goes_its_own_way(make, ask, duplicate):
     assert (other.runs, other.warm) == (study.runs, {"scale": 1})
     other.tell_run(1, 1)
     assert (statuses(study), statuses(other)) == (["pending"] * 2, ["done", "pending"])
+
+
+def test_pandas_objects_are_paired_by_their_index(make):
+    frame = pd.DataFrame({"a": [0.1, 0.2, 0.3], "u": [1.0, 2, 3], "v": [4.0, 5, 6]}, index=[7, 8, 9])
+    study = make({"a": (0, 1)}, outputs=["u", "v"])
+    study.tell(frame[["a"]], {"u": frame["u"][::-1], "v": frame["v"]}, noise=frame[["u", "v"]].iloc[[1, 2, 0]] / 10)
+    assert study.table().y.tolist() == frame[["u", "v"]].to_numpy().tolist() == (10 * study.table().noise).tolist()
+    with pytest.raises(InputError, match="repeats labels"):
+        study.tell(frame[["a"]].set_axis([1, 1, 2]), frame[["u", "v"]].set_axis([1, 2, 1]))
+
+
+def test_an_index_that_may_be_a_default_is_used_with_a_warning(make):
+    frame, study = pd.DataFrame({"a": [0.1, 0.2, 0.3], "y": [1.0, 2, 3]}), make({"a": (0, 1)})
+    with pytest.warns(DataWarning, match="paired with the points by their index"):
+        study.tell(frame[["a"]][::-1], frame["y"])
+    study.tell(frame[["a"]].set_axis([7, 8, 9]) + 0.5, frame["y"])
+    assert study.table().y.ravel().tolist() == [3, 2, 1, 1, 2, 3]
+
+
+def test_a_point_that_fits_two_pending_runs_is_reported(make, ask):
+    study = make([(0, 1)])
+    ask(study, [[0.12346], [0.12351], [0.54316], [0.54321]])
+    with pytest.warns(DataWarning, match="nearest, run 2, and could as well be run 1"):
+        study.tell(0.1235, 1)
+    study.tell([0.5432, 0.5432], [1, 2])
+    assert [run.status for run in study.runs] == ["pending", "done", "done", "done"]

@@ -11,6 +11,7 @@ from scipy.optimize import minimize, rosen, rosen_der
 from scipy.stats import qmc
 
 from asktell import Designer, ExtrapolationWarning, InputError, problems
+from asktell.designer import engine_of
 from asktell.surrogates import GP, Data
 from asktell.surrogates.gp.borrowed import BorrowedKernel
 from asktell.surrogates.gp.descent import descend
@@ -239,3 +240,21 @@ def test_a_useless_warm_start_is_a_cold_one(warm):
 def test_bad_options_are_refused(options):
     with pytest.raises(InputError, match=next(iter(options))):
         GP(**options)
+
+
+def test_a_constraint_without_a_transform_is_kept():
+    """BoTorch builds its default kernel so, and leaves the bound to the optimiser."""
+
+    def fitted(constraint):
+        prior = gpytorch.priors.LogNormalPrior(1.8, 1.7)
+        kernel = gpytorch.kernels.RBFKernel(ard_num_dims=2, lengthscale_prior=prior, lengthscale_constraint=constraint)
+        designer = Designer([(0, 1)] * 2, surrogate=GP(kernel=kernel), initial=40, seed=0)
+        designer.tell(X := designer.ask(40), np.sin(9 * X[:, 0]) + X[:, 1])
+        error = np.abs(designer.predict([[0.3, 0.6]]).mean[0] - np.sin(2.7) - 0.6)
+        return engine_of(designer).adviser.emulator().posteriors[0].lengthscales.numpy(), error
+
+    smooth, _ = fitted(gpytorch.constraints.GreaterThan(0.025, initial_value=0.3))
+    bare, error = fitted(gpytorch.constraints.GreaterThan(0.025, transform=None, initial_value=0.3))
+    assert error < 1e-3 and bare[0] == pytest.approx(smooth[0], rel=0.2) and bare[0] < 0.5 < 1 < bare[1]
+    held, _ = fitted(gpytorch.constraints.Interval(0.5, 1.0, transform=None, initial_value=0.7))
+    assert held.min() >= 0.5 and held.max() <= 1

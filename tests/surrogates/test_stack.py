@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy.stats import qmc
 
 from asktell import Designer, problems
+from asktell.designer import engine_of
 from asktell.surrogates import GP, Data
 from asktell.surrogates.gp.scales import Bend, Logarithm, ScaledPosterior
 from asktell.surrogates.stack.weights import simplex_least_squares
@@ -72,5 +73,5 @@ def test_a_large_study_keeps_few_members_and_stays_accurate():
     X = qmc.Sobol(2, seed=0).random(512)
     designer.tell(X, problems.franke(X))
     new = designer.ask(4)
-    assert len(designer._advise().emulator().posteriors[0].state["members"]) <= 3
+    assert len(engine_of(designer).adviser.emulator().posteriors[0].state["members"]) <= 3
     np.testing.assert_allclose(designer.predict(new).mean, problems.franke(new), atol=2e-3)

@@ -1,8 +1,10 @@
 """Pictures of a study. `layouts` says which panels a kind of plot has, and `canvas` puts them in a figure."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from typing import Any
+
+import numpy as np
 
 from asktell.analysis.snapshot import Snapshot
 from asktell.errors import InputError, MissingExtraError
@@ -15,24 +17,47 @@ def require_matplotlib(feature: str) -> None:
         raise MissingExtraError.of(feature, "matplotlib", "plot")
 
 
-def plot(snapshot: Snapshot, kind: str, output: str | None, inputs: str | Sequence[str] | None, ax: Any) -> Any:
+def plot(
+    snapshot: Snapshot, kind: str, output: str | None, inputs: str | Sequence[str] | None, at: Any, ax: Any
+) -> Any:
     require_matplotlib("plot()")
     from asktell.analysis.plots import canvas, layouts
 
     if not isinstance(kind, str) or kind not in layouts.KINDS:
         raise InputError(f"There is no plot of kind {kind!r}. The kinds are {', '.join(layouts.KINDS)}.")
     chosen = _columns(snapshot, inputs, kind, layouts.KINDS[kind].most_inputs)
+    if at is not None and kind not in layouts.SLICES:
+        raise InputError(f"A {kind!r} plot is not a slice. Leave `at` out, or plot one of {', '.join(layouts.SLICES)}.")
+    held = held_inputs(snapshot, {} if at is None else at, chosen)
+    # The runs in a plane are the same for every output. Along one input they are drawn at their results.
+    in_plane = kind == "runs" and len(chosen or snapshot.settings.space.names) > 1
+    shared = output is None and (kind == "criterion" or in_plane)
     if ax is not None:
         if not isinstance(ax, canvas.Axes):
             raise InputError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}.")
-        k = 0 if kind in layouts.SHARED and output is None else snapshot.index(output, "plot")
-        rows = layouts.rows(snapshot, "mean" if kind == "overview" else kind, [k], chosen)
+        k = 0 if shared else snapshot.index(output, "plot")
+        rows = layouts.rows(snapshot, "mean" if kind == "overview" else kind, [k], chosen, held, shared)
         if kind == "effects" and len(chosen or ()) > 1:
             raise InputError("An ax holds the effect of one input. Name one, or leave out ax.")
         return canvas.draw_on(ax, rows[0])
-    columns = snapshot.indices(output, "plot")[: 1 if kind in layouts.SHARED else None]
+    columns = snapshot.indices(output, "plot")[: 1 if shared else None]
     note = f"The first {MOST_OUTPUTS} of {len(columns)} outputs" if len(columns) > MOST_OUTPUTS else ""
-    return canvas.shown_figure(layouts.rows(snapshot, kind, columns[:MOST_OUTPUTS], chosen), note)
+    return canvas.shown_figure(layouts.rows(snapshot, kind, columns[:MOST_OUTPUTS], chosen, held, shared), note)
+
+
+def held_inputs(snapshot: Snapshot, at: Any, chosen: list[int] | None = None) -> dict[str, Any]:
+    """`at`, checked: the values at which slices hold some of the inputs."""
+    space = snapshot.settings.space
+    if not isinstance(at, Mapping):
+        raise InputError(f"at must be a dict from an input's name to its value, not {at!r:.60}.")
+    if unknown := [name for name in at if name not in space.names]:
+        raise InputError(f"There is no input {unknown[0]!r}. The inputs are {', '.join(map(repr, space.names))}.")
+    if len(at) == space.dimension or any(space.names[j] in at for j in chosen or ()):
+        raise InputError("An input is either drawn along or held. Leave those that are drawn out of `at`.")
+    X = space.parse(space.as_dict(space.from_cube(np.full((1, space.dimension), 0.5))[0]) | dict(at))
+    if not space.inside(X)[0]:
+        raise InputError(f"The slice at {dict(at)} lies outside the bounds. Choose values within them.")
+    return {name: value for name, value in space.as_dict(X[0]).items() if name in at}
 
 
 def _columns(snapshot: Snapshot, inputs: Any, kind: str, most: int) -> list[int] | None:

@@ -82,8 +82,8 @@ class Axis:
 def runs_by_status(snapshot: Snapshot, k: int | None) -> dict[str, np.ndarray]:
     """The rows of the table for each mark that has any. A run that lacks output `k` has failed to give it."""
     status = snapshot.table.status
-    done = status == "done" if k is None else snapshot.has_result(k)
-    aside = np.zeros_like(done) if k is None else snapshot.table.aside[:, k]
+    aside = snapshot.table.aside.any(1) if k is None else snapshot.table.aside[:, k]
+    done = (status == "done") & ~aside if k is None else snapshot.has_result(k)
     failed = np.isin(status, ["done", "failed"]) & ~done & ~aside
     rows = {"done": done, "pending": status == "pending", "failed": failed, "set aside": aside}
     return {name: np.flatnonzero(mask) for name, mask in rows.items() if mask.any()}

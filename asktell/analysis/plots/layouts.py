@@ -1,8 +1,9 @@
 """The rows of panels that make up each kind of plot."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,15 +21,23 @@ _MOST_EFFECTS = 12
 _WIDE = 11.5  # inches
 
 
+@dataclass
 class Layout:
-    """The plots of output `k`, along the `chosen` inputs or else those that matter most."""
+    """The plots of output `k`, along the `chosen` inputs or else those that matter most, with others held `at` values.
 
-    def __init__(
-        self, snapshot: Snapshot, k: int, chosen: list[int] | None, diagnosis: Callable[[], Diagnosis]
-    ) -> None:
-        self.snapshot, self.k, self.chosen, self.diagnosis = snapshot, k, chosen, diagnosis
-        self.space, self.name = snapshot.settings.space, snapshot.outputs[k]
-        self.results = int(snapshot.has_result(k).sum())
+    A `shared` plot stands for all outputs.
+    """
+
+    snapshot: Snapshot
+    k: int
+    chosen: list[int] | None
+    at: Mapping[str, Any]
+    shared: bool
+    diagnosis: Callable[[], Diagnosis]
+
+    def __post_init__(self) -> None:
+        self.space, self.name = self.snapshot.settings.space, self.snapshot.outputs[self.k]
+        self.results = int(self.snapshot.has_result(self.k).sum())
 
     def overview(self) -> list[Row]:
         if not self.results:
@@ -46,7 +55,9 @@ class Layout:
 
     def runs(self) -> list[Row]:
         columns = self.chosen or list(range(self.space.dimension))[:2]
-        return [Row([partial(panels.runs, self.snapshot, self.k, columns)])]
+        return [
+            Row([partial(panels.runs, self.snapshot, None if self.shared and len(columns) > 1 else self.k, columns)])
+        ]
 
     def effects(self, most: int = _MOST_EFFECTS) -> list[Row]:
         columns = self.chosen or self._ranked[:most]
@@ -78,7 +89,8 @@ class Layout:
 
     @cached_property
     def _slice(self) -> Slice:
-        return Slice(self.snapshot, self.k, self.chosen or sorted(self._ranked[:2]))
+        columns = self.chosen or sorted([j for j in self._ranked if self.space.names[j] not in self.at][:2])
+        return Slice(self.snapshot, self.k, columns, self.at)
 
     @property
     def _tied(self) -> bool:
@@ -116,13 +128,25 @@ KINDS = {
     "validation": Kind(partial(Layout.check, panel=panels.validation), 0),
     "history": Kind(partial(Layout.check, panel=panels.history), 0),
 }
-SHARED = ("criterion",)  # kinds that are the same for every output
+SLICES = ("overview", "mean", "std", "criterion")
 
 
-def rows(snapshot: Snapshot, kind: str, outputs: list[int], chosen: list[int] | None) -> list[Row]:
-    return [row for layout in layouts(snapshot, outputs, chosen) for row in KINDS[kind].rows(layout)]
+def rows(
+    snapshot: Snapshot, kind: str, outputs: list[int], chosen: list[int] | None, at: Mapping[str, Any], shared: bool
+) -> list[Row]:
+    found = layouts(snapshot, outputs, chosen, at=at, shared=shared)
+    if kind == "overview" and len(found) > 1 and not any(layout.results for layout in found):
+        return [replace(found[0], shared=True).runs()[0]._replace(title="No result yet")]
+    return [row for layout in found for row in KINDS[kind].rows(layout)]
 
 
-def layouts(snapshot: Snapshot, outputs: Iterable[int], chosen: list[int] | None = None) -> list[Layout]:
+def layouts(
+    snapshot: Snapshot,
+    outputs: Iterable[int],
+    chosen: list[int] | None = None,
+    *,
+    at: Mapping[str, Any],
+    shared: bool = False,
+) -> list[Layout]:
     diagnosis = cache(partial(diagnose, snapshot))  # one for all, as its history refits every output
-    return [Layout(snapshot, k, chosen, diagnosis) for k in outputs]
+    return [Layout(snapshot, k, chosen, at, shared, diagnosis) for k in outputs]

@@ -15,12 +15,13 @@ MOST_BARS = 20
 _SUSPECT = 3.0  # standard deviations from which a run is named
 
 
-def runs(snapshot: Snapshot, k: int, columns: list[int], ax: Axes) -> None:
+def runs(snapshot: Snapshot, k: int | None, columns: list[int], ax: Axes) -> None:
     axes = [Axis(snapshot.settings.space, j) for j in columns]
     for axis, side in zip(axes, "xy", strict=False):
         axis.label(ax, side)
     ax.update_datalim([[axis.positions[end] for axis in (axes * 2)[:2]] for end in (0, -1)], updatey=len(axes) > 1)
     if len(axes) == 1:
+        assert k is not None
         mark_along(ax, snapshot, k, axes[0])
         ax.set_ylabel(short(snapshot.outputs[k]), **LITERAL)
     else:

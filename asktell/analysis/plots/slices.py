@@ -1,5 +1,6 @@
 """The mean, the uncertainty and the criterion along one input or over two, with any others held."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -17,6 +18,7 @@ from asktell.analysis.plots.axis import Axis, mark_across, mark_along
 from asktell.analysis.plots.canvas import BLUE, GREEN, GREY, LITERAL, SKY, short
 from asktell.analysis.snapshot import Snapshot
 from asktell.analysis.summary import text
+from asktell.errors import InputError
 
 _COUNTS = {1: 300, 2: 55}  # values along each axis of a line and of a surface
 _SLIVER = 0.03  # share of a slice that must be feasible for it to be worth drawing
@@ -24,22 +26,25 @@ _COLOURS = {"mean": "viridis", "std": "Purples", "criterion": "cividis"}
 
 
 class Slice:
-    """Output `k` on a grid of the inputs `columns`.
+    """Output `k` on a grid of the inputs `columns`, with the others held `at` the given values or at the centre.
 
     Where constraints leave next to none of the grid, as an equality does, it is a cloud of feasible points instead.
     """
 
-    def __init__(self, snapshot: Snapshot, k: int, columns: list[int]) -> None:
+    def __init__(self, snapshot: Snapshot, k: int, columns: list[int], at: Mapping[str, Any]) -> None:
         self.snapshot, self.k, self.space = snapshot, k, snapshot.settings.space
         self.axes = [Axis(self.space, j, _COUNTS[len(columns)]) for j in columns]
         self.held = [Axis(self.space, j) for j in range(self.space.dimension) if j not in columns]
-        self.centre = _centre(snapshot, k)
+        self.centre = self.space.parse(self.space.as_dict(_centre(snapshot, k)) | dict(at))[0]
         grids = np.meshgrid(*(axis.values for axis in self.axes))
         X = np.tile(self.centre, (grids[0].size, 1))
         for axis, grid in zip(self.axes, grids, strict=True):
             X[:, axis.j] = grid.ravel()
         allowed = np.ones(len(X), dtype=bool) if self.space.missing else self.space.feasible(X)
         self.cloud = allowed.sum() < max(_SLIVER * len(X), 1)
+        if at and not allowed.any():
+            raise InputError(f"The constraints leave nothing of the slice at {dict(at)}. Choose other values.")
+        self.cloud &= not at
         self.X, self._allowed = snapshot.region if self.cloud else X[allowed], allowed.reshape(grids[0].shape)
 
     @property

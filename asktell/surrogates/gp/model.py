@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import gpytorch
 import numpy as np
@@ -22,6 +22,7 @@ _LOG_VARIANCE = Range(-20.0, 25.0, 0.0, 6.0)
 _START = [math.log(1e-4), 0.0]
 _SMALLEST_VARIANCE = 1e-24
 _ABSENT = 1e30  # the noise of a row that only pads a batch
+_FAR = 1e6
 _TAILS = 3  # degrees of freedom of every prior
 _BATCH_ELEMENTS = 2**19  # beyond this, a batch leaves the cache and is slower than a loop
 
@@ -46,6 +47,19 @@ class Solved(NamedTuple):
     solution: Solution
     variance: Tensor
     loss: Tensor
+
+
+def _users_range(module: torch.nn.Module, name: str) -> Any:
+    """A constraint with `transform=None`, as BoTorch's are, is left for the optimiser to keep."""
+    constraint = getattr(module, f"{name}_constraint", None)
+    if constraint is None or constraint.enforced:
+        return Range()
+    shape = getattr(module, name).shape
+    low, high = (
+        bound.expand(shape).cpu().double().numpy() for bound in (constraint.lower_bound, constraint.upper_bound)
+    )
+    margin = 1e-6 * np.minimum(high - low, 1)  # a length scale of exactly zero cannot be evaluated
+    return np.maximum(low, -_FAR) + margin, np.minimum(high, _FAR) - margin, 0.0, math.inf
 
 
 class Model(gpytorch.Module):
@@ -75,8 +89,8 @@ class Model(gpytorch.Module):
         self._users_priors = list(self.named_priors())
         self._batched, self._like = kernel.batched and mean is None, like.new_zeros(0)
         sizes = [parameter.numel() for parameter, _ in self._free]
-        ranges = np.array([_LOG_NUGGET, _LOG_VARIANCE, *(limits for _, limits, _ in free)])
-        self._low, self._high, self._centre, self._spread = ranges.repeat([1, 1, *sizes], 0).T
+        ranges = [np.column_stack([np.resize(part, p.numel()) for part in limits]) for p, limits, _ in free]
+        self._low, self._high, self._centre, self._spread = np.vstack([_LOG_NUGGET, _LOG_VARIANCE, *ranges]).T.copy()
         self._lengths = np.repeat([False, False, *(length for _, _, length in free)], [1, 1, *sizes])
         self._sizes = [2, *sizes]
         self.start = np.concatenate([_START, *(p.detach().reshape(-1).cpu().numpy() for p, _ in self._free)])
@@ -90,7 +104,7 @@ class Model(gpytorch.Module):
             path, _, own = name.rpartition(".")
             if parameter.requires_grad:
                 module = self.get_submodule(path)
-                limits = module.ranges[own] if isinstance(module, Parameters) else Range()
+                limits = module.ranges[own] if isinstance(module, Parameters) else _users_range(module, own)
                 yield parameter, limits, own == "raw_lengthscale"
 
     def bound_lengths(self, shortest: np.ndarray) -> None:

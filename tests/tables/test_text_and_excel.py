@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from asktell import Choice, DataWarning, InputError, Integer, Real
-from asktell.study.tables.numbers import parse_number
-from asktell.study.tables.reading import read_points, read_results
-from asktell.study.tables.sources import Source
-from asktell.study.tables.writing import columns_of, to_csv, to_json
+from asktell.study.tabular import columns_of
+from asktell.tables.numbers import parse_number
+from asktell.tables.sources import Source, read_cells
+from asktell.tables.writing import to_csv, to_json
 
 SPACE = {"wing span": Real(0, 2000, unit="mm"), "Re": Integer(1, 10**7), "métal": Choice(["acier", "béton", "#2"])}
 HEADER = "wing span,Re,métal,lift"
@@ -31,17 +31,6 @@ def workbook(**sheets):
             sheet.append(row)
     book.save(content)
     return content.getvalue()
-
-
-@pytest.fixture
-def tell(tmp_path):
-    def tell(study, content, ignore_ids=False, **options):
-        file = tmp_path / "data"
-        file.write_bytes(content if isinstance(content, bytes) else content.encode())
-        study.record(read_results(Source(file, **options), study.settings, ignore_ids=ignore_ids))
-        return [(*run.inputs.values(), run.y) for run in study.runs]
-
-    return tell
 
 
 FILES = {
@@ -94,7 +83,7 @@ BAD_FILES = [
     (CLEAN.replace(",0.5", ""), "line 4, column 4.*3 cell"),
     (CLEAN.replace("1500", '"1,500"'), "line 2, column 2.*--decimal"),
     (CLEAN.replace("acier", '"acier'), "line 2.*quotes"),
-    (CLEAN.replace("wing span", "wing span (m)"), "line 1.*no column.*wing span"),
+    (CLEAN.replace("wing span", "wing span (m)"), "line 1, column 1.*wing span in mm"),
     (CLEAN.replace("lift", "drag"), r"line 1.*no column for the result \(lift\)"),
     (CLEAN.replace("lift", "lift,RE"), "line 1, column 5.*second column"),
     (f"9,9,acier,9\n{CLEAN}", "line 1.*looks like data"),
@@ -208,7 +197,8 @@ def test_what_a_file_leaves_out_is_reported(make, tell):
 
 def test_points_with_one_column_and_decimal_commas(make, tmp_path):
     (tmp_path / "points").write_text("a\n0,5\n0,25\n")
-    assert read_points(Source(tmp_path / "points"), make({"a": (0, 1)}).settings.space).tolist() == [[0.5], [0.25]]
+    cells = read_cells(Source(tmp_path / "points"), space := make({"a": (0, 1)}).settings.space)
+    assert cells.points(cells.sheet.rows, space).tolist() == [[0.5], [0.25]]
 
 
 TEXTS = [

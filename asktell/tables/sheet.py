@@ -1,13 +1,16 @@
 """A table as every kind of file is boiled down to: a header, and rows of cells that know where they came from."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from asktell.errors import InputError
-from asktell.study.tables.names import Names
-from asktell.study.tables.numbers import is_number
+from asktell.tables.names import Names, key
+from asktell.tables.numbers import is_number, parse_number
+from asktell.tables.units import is_unit
 
 HEADER_WITHIN = 1_000  # lines
+_IN_BRACKETS = re.compile(r"^(?:\[(.*)\]|\((.*)\))$")
 
 
 class Row(NamedTuple):
@@ -21,6 +24,7 @@ class Sheet(NamedTuple):
     rows: list[Row]
     delimiter: str | None = None
     verbatim: bool = False  # whether its text never has a ' in front to keep a spreadsheet from running it
+    resolved: bool = False  # whether its labels are already the study's names
 
     def where(self, row: Row, column: int | None = None) -> str:
         """The start of a message about a row or a cell."""
@@ -53,8 +57,31 @@ def refuse_data_above(sheet: Sheet, above: Sequence[Row], names: Names) -> None:
     named = [column for column, label in enumerate(sheet.header.cells) if names.meanings(label)]
     numeric = [column for column in named if not sheet.rows or is_number(sheet.rows[0].cells[column])]
     for row in above:
-        if numeric and len(row.cells) > named[-1] and all(is_number(row.cells[column]) for column in numeric):
+        pairs = zip(row.cells, sheet.rows[0].cells if sheet.rows else (), strict=False)
+        prose = any(is_number(below) and parse_number(str(cell)) is None for cell, below in pairs)
+        if numeric and not prose and len(row.cells) > named[-1] and all(is_number(row.cells[at]) for at in numeric):
             raise InputError(f"{sheet.where(row)}this looks like data, but the header is below it. Move the header up.")
+
+
+def are_units(cells: Sequence[Any], header: Row, names: Names) -> bool:
+    """Whether the `cells` under a header are its units, such as `[deg] [-] [-]` or `mm,N,`, and not a run."""
+    pairs = [(str(cell).strip(), label) for cell, label in zip(cells, header.cells, strict=False) if cell is not None]
+    if any(text in names.words or (is_number(text) and (text != "1" or key(label) == "id")) for text, label in pairs):
+        return False
+    marks = ("-",) if all(text != "1" for text, _ in pairs) else ()
+    return any(_IN_BRACKETS.fullmatch(t) or is_unit(t) or t in (*marks, *names.units.values()) for t, _ in pairs)
+
+
+def with_units(header: Row, units: Sequence[Any]) -> Row:
+    """`header` with each of the `units` in brackets after its label."""
+    texts = [_IN_BRACKETS.sub(r"\1\2", str(unit or "").strip()) for unit in units] + [""] * len(header.cells)
+    pairs = zip(header.cells, texts, strict=False)
+    labels = [f"{label} [{unit}]" if label and unit and not _has_unit(label) else label for label, unit in pairs]
+    return Row(header.place, labels)
+
+
+def _has_unit(label: str) -> bool:
+    return bool(re.search(r"\s[(\[].*[)\]]$", label))
 
 
 def fit(sheet: Sheet, row: Row, needed: int) -> Row:

@@ -5,25 +5,9 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from asktell.study.study import Study
-from asktell.study.tables.names import Columns, escape
+from asktell.tables.names import escape
 
 ColumnData = Mapping[str, Sequence[Any]]
-
-
-def columns_of(study: Study) -> dict[str, list[Any]]:
-    """Every run, by column: id, the inputs, the outputs, their noise if any was told, status and message."""
-    runs, settings, names = study.records, study.settings, Columns.of(study.settings)
-    columns: dict[str, list[Any]] = {names.id: [run.id for run in runs]}
-    for index, name in enumerate(settings.space.names):
-        columns[name] = [run.x[index] for run in runs]
-    for index, name in enumerate(settings.output_names):
-        columns[name] = [run.y[index] if run.status == "done" else None for run in runs]
-    for index, name in enumerate(names.noise):
-        levels = [run.noise[index] if run.status == "done" else None for run in runs]
-        if any(level is not None for level in levels):
-            columns[name] = levels
-    return columns | {names.status: [run.status for run in runs], names.message: [run.message for run in runs]}
 
 
 def to_csv(columns: ColumnData, *, bare_options: bool = False) -> Iterator[str]:

@@ -5,17 +5,21 @@ import re
 from typing import Any
 
 from asktell.errors import InputError
-from asktell.study.tables.names import Names
-from asktell.study.tables.sheet import Row, Sheet
+from asktell.tables.names import Names
+from asktell.tables.sheet import Row, Sheet
 
 SHAPES = 'Give a list of records, such as [{"id": 1, "y": 0.5}], or an object with a list for each column.'
+
+
+def is_json(text: str, name: str) -> bool:
+    return name.lower().endswith((".json", ".jsonl")) or bool(re.match(r'\s*(\{\s*["}]|\[\s*[{\[\]])', text))
 
 
 def read_json(text: str, name: str, names: Names) -> Sheet:
     try:
         documents = _documents(text)
         records = _records(documents[0] if len(documents) == 1 else documents, names)
-        flat = [_flatten(record) for record in records]
+        flat = [_flatten(record, names) for record in records]
     except json.JSONDecodeError as error:
         raise InputError(
             f"{name}, line {error.lineno}, column {error.colno}: this is not JSON ({error.msg})."
@@ -52,14 +56,15 @@ def _records(table: Any, names: Names) -> list[dict[str, Any]]:
         return table
     if not isinstance(table, dict):
         raise ValueError(f"this is not a table. {SHAPES}")
-    lists = [value for value in table.values() if isinstance(value, list) and value and isinstance(value[0], dict)]
-    if len(lists) == 1:  # such as {"runs": [...]}
-        return _records(lists[0], names)
     known = {label: value for label, value in table.items() if names.meanings(label)}
+    lists = [value for value in table.values() if isinstance(value, list) and value and isinstance(value[0], dict)]
+    if len(lists) == 1 and (not known or names.count(list(_flatten(lists[0][0], names))) > len(known)):
+        return _records(lists[0], names)  # such as {"runs": [...]}
     if known and all(isinstance(column, list) for column in known.values()):
-        columns = {label: value for label, value in table.items() if isinstance(value, list)}
-        if len({len(column) for column in columns.values()}) > 1:
-            raise ValueError(f"the columns differ in length: { {label: len(c) for label, c in columns.items()} }.")
+        if len({len(column) for column in known.values()}) > 1:
+            raise ValueError(f"the columns differ in length: { {label: len(c) for label, c in known.items()} }.")
+        length = len(next(iter(known.values())))
+        columns = {label: value for label, value in table.items() if isinstance(value, list) and len(value) == length}
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     if known and all(isinstance(column, dict) for column in table.values()):  # as pandas writes by default
         index = {row: None for column in table.values() for row in column}
@@ -67,9 +72,11 @@ def _records(table: Any, names: Names) -> list[dict[str, Any]]:
     return [table]
 
 
-def _flatten(record: dict[str, Any]) -> dict[str, Any]:
-    """The fields of a record, with those of objects inside it, such as "inputs", at the top."""
-    pairs: list[tuple[str, Any]] = []
-    for label, value in record.items():
-        pairs += list(value.items()) if isinstance(value, dict) else [(label, value)]
-    return _object([(label, "" if value is None else value) for label, value in pairs])
+def _flatten(record: dict[str, Any], names: Names) -> dict[str, Any]:
+    """The fields of a record, and those of objects inside it, such as "inputs", that it does not have itself."""
+    fields = {label: value for label, value in record.items() if not isinstance(value, dict)}
+    if inner := [pair for value in record.values() if isinstance(value, dict) for pair in value.items()]:
+        own = {name for label in fields for name, _ in names.meanings(label)}
+        inner = [pair for pair in inner if own.isdisjoint(name for name, _ in names.meanings(pair[0]))]
+        fields = dict(inner) | _object([pair for pair in inner if names.meanings(pair[0])]) | fields
+    return {label: "" if value is None else value for label, value in fields.items()}

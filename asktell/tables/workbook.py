@@ -1,17 +1,26 @@
 """Excel's .xlsx files."""
 
 import io
-import itertools
+import re
 import zipfile
 from collections.abc import Sequence
 from typing import Any
 
 from asktell.errors import InputError, MissingExtraError
-from asktell.study.tables.names import Names
-from asktell.study.tables.numbers import is_number
-from asktell.study.tables.sheet import HEADER_WITHIN, Row, Sheet, find_header, no_header, refuse_data_above
+from asktell.tables.names import Names
+from asktell.tables.numbers import is_number
+from asktell.tables.sheet import (
+    HEADER_WITHIN,
+    Row,
+    Sheet,
+    are_units,
+    find_header,
+    no_header,
+    refuse_data_above,
+    with_units,
+)
 
-MAX_UNPACKED = 2**29  # bytes
+_UNCALCULATED = re.compile(rb'fullCalcOnLoad="(1|true)"|calcOnSave="(0|false)"')
 
 
 def read_workbook(content: bytes, name: str, names: Names, columns: Sequence[str] | None = None) -> Sheet:
@@ -27,11 +36,14 @@ def read_workbook(content: bytes, name: str, names: Names, columns: Sequence[str
     if len(best) > 1:
         raise InputError(f"{name}: the sheets {best} could each be the table. Save the right one in a file of its own.")
     rows, (_, header, start) = grids[best[0]], found[best[0]]
-    sheet, width = Sheet(f"{name}, sheet {best[0]!r}", header, []), len(header.cells)
-    for row in rows[start:]:
+    body, labels, width = rows[start:], header.cells, len(header.cells)
+    if body and are_units(body[0].cells, header, names):
+        header, body = with_units(header, body[0].cells), body[1:]
+    sheet = Sheet(f"{name}, sheet {best[0]!r}", header, [])
+    for row in body:
         filled = [cell for cell in row.cells if cell != ""]
         comment = len(filled) == 1 and str(filled[0]).startswith(("#", "!", "%", "//"))
-        if not comment and _labels(row) != header.cells:
+        if not comment and _labels(row) != labels:
             sheet.rows.append(Row(row.place, [*row.cells, *[""] * width][:width]))
     refuse_data_above(sheet, [] if columns else rows[: start - 1], names)
     return sheet
@@ -58,32 +70,32 @@ def _grids(content: bytes, name: str) -> dict[str, list[Row]]:
     except ImportError:
         raise MissingExtraError.of("Reading .xlsx files", "openpyxl", "excel") from None
     try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()) > MAX_UNPACKED:
-            raise ValueError(f"it unpacks to over {MAX_UNPACKED >> 20} MB")
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        stale = any(_UNCALCULATED.search(archive.read(part)) for part in archive.namelist() if "workbook.xml" in part)
         values, formulas = (load_workbook(io.BytesIO(content), True, data_only=only) for only in (True, False))
         visible = [page for page in values.worksheets if page.sheet_state == "visible"]
-        return {page.title: rows for page in visible if (rows := _rows(page, formulas[page.title]))}
+        return {page.title: rows for page in visible if (rows := _rows(page, formulas[page.title], stale))}
     except Exception as error:  # openpyxl passes on whatever zipfile and its XML parser raise
         raise InputError(f"{name} cannot be read as an .xlsx workbook ({error}). Save it as .xlsx or CSV.") from None
 
 
-def _rows(values: Any, formulas: Any) -> list[Row]:
+def _rows(values: Any, formulas: Any, stale: bool) -> list[Row]:
+    """`stale` says that the workbook has asked to be calculated, as those that libraries write do."""
     for page in (values, formulas):
         page.reset_dimensions()  # some programs state them wrongly
-    rows = []
-    for number, pair in enumerate(zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True), 1):
-        cells = list(itertools.starmap(_cell, zip(*pair, strict=True)))
-        if any(cell != "" for cell in cells):
-            rows.append(Row(f"row {number}", cells))
-    return rows
+    grid = [list(zip(*pair, strict=True)) for pair in zip(values.iter_rows(), formulas.iter_rows(), strict=True)]
+    results = [cell.value for row in grid for cell, source in row if source.data_type == "f"]
+    stale = stale or (len(results) > 1 and not any(results))  # LibreOffice saves such zeros as if they were results
+    rows = (Row(f"row {number}", [_cell(*pair, stale) for pair in row]) for number, row in enumerate(grid, 1))
+    return [row for row in rows if any(cell != "" for cell in row.cells)]
 
 
-def _cell(cell: Any, formula: Any) -> Any:
+def _cell(cell: Any, source: Any, stale: bool) -> Any:
     value = cell.value
-    if value is None:
-        # A formula that no spreadsheet has calculated has no value. As an empty cell, it would count as a failed run.
-        uncalculated = formula is not None and cell.data_type != "str"
-        return f"{formula} (not calculated: open and save the file in Excel)" if uncalculated else ""
+    # Where a formula was never calculated, openpyxl leaves no value and XlsxWriter leaves 0.
+    if source.data_type == "f" and ((value is None and cell.data_type != "str") or (stale and value == 0)):
+        formula = getattr(source.value, "text", source.value)
+        return f"{formula!s:.30} (not calculated: recalculate and save the file in Excel)"
     if isinstance(value, int | float):
         return value
-    return str(value) if str(value).strip() else ""
+    return str(value) if value is not None and str(value).strip() else ""

@@ -1,0 +1,114 @@
+"""`asktell diagnose` and `asktell sensitivity`."""
+
+import json
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+import numpy as np
+
+from asktell.cli.options import device_option, json_option, printable, runs_text, study_argument, write
+from asktell.engine import Engine
+from asktell.study import Study
+
+if TYPE_CHECKING:
+    from asktell.analysis.snapshot import Snapshot
+
+_FIGURES = ("error", "relative_error", "r2", "coverage")
+
+
+@click.command()
+@study_argument
+@json_option
+@device_option
+def diagnose(folder: str, as_json: bool, device: str) -> None:
+    """Show how good the surrogate is, by cross-validation.
+
+    The error is a root mean square over the space; relative to the response's standard deviation, 100% means that
+    the surrogate knows no more than the mean. Coverage is the share of results inside their 95% intervals.
+
+    \b
+    Example:
+      asktell diagnose wing
+    """
+    snapshot, notes = _open(folder, device)
+    from asktell.analysis import diagnostics
+
+    found, space, table = diagnostics.diagnose(snapshot), snapshot.settings.space, snapshot.table
+    figures = np.column_stack([getattr(found, figure) for figure in _FIGURES]).tolist()
+    surprises = [
+        {**each._asdict(), "output": each.output or snapshot.outputs[0], "inputs": space.as_dict(x)}
+        for each in found.surprises
+        for x in table.X[table.ids == each.id]
+    ]
+    if as_json:
+        outputs = {
+            name: dict(zip(_FIGURES, row, strict=True)) for name, row in zip(snapshot.outputs, figures, strict=True)
+        }
+        rest = {"set_aside": found.set_aside, "unexplored": found.unexplored, "surprises": surprises, "notes": notes}
+        return _write_json({"runs": len(found.ids), "validation": found.validation, "outputs": outputs, **rest})
+    rows = [
+        (name, f"{error:.3g}", f"{100 * relative:.3g}%", f"{r2:.4f}", f"{coverage:.0%}")
+        for name, (error, relative, r2, coverage) in zip(snapshot.outputs, figures, strict=True)
+        if not math.isnan(error)
+    ]
+    notes += [f"{name} has too few results." for name in snapshot.outputs if name not in [row[0] for row in rows]]
+    notes += [f"Set aside, as far beyond the other results: {runs_text(found.set_aside)}."] * bool(found.set_aside)
+    header = ("run", "output", "observed", "predicted", "z", *space.names)
+    furthest = [(*list(each.values())[:4], f"{each['z']:+.1f}", *each["inputs"].values()) for each in surprises]
+    _write_text(
+        f"From {len(found.ids)} runs, by {found.validation} validation:",
+        *_aligned(("output", "error", "relative", "R2", "coverage"), rows),
+        "",
+        "The most surprising results:",
+        *_aligned(header, furthest),
+        notes=[*found.unexplored, *notes],
+    )
+
+
+@click.command()
+@study_argument
+@click.option("--output", metavar="NAME", help="The output to analyse. Default: each.")
+@json_option
+@device_option
+def sensitivity(folder: str, output: str | None, as_json: bool, device: str) -> None:
+    """Show which inputs matter, as Sobol indices with 95% limits.
+
+    The first-order index is the share of the variance that an input explains alone. The total adds its interactions.
+
+    \b
+    Example:
+      asktell sensitivity wing --output lift
+    """
+    snapshot, notes = _open(folder, device)
+    from asktell.analysis.sensitivity import index_rows
+    from asktell.analysis.sensitivity import sensitivity as indices_of
+
+    found = {snapshot.outputs[k]: indices_of(snapshot, [k]) for k in snapshot.indices(output, "sensitivity")}
+    notes += dict.fromkeys(note for each in found.values() for note in each.notes)
+    if as_json:
+        fields = ("first_order", "total", "first_order_interval", "total_interval")
+        outputs = {name: {field: getattr(each, field).tolist() for field in fields} for name, each in found.items()}
+        return _write_json({"inputs": snapshot.settings.space.names, "outputs": outputs, "notes": notes})
+    rows = [(name, *row) for name, each in found.items() for row in index_rows(each)]
+    _write_text(*_aligned(("output", "input", "first order", "total"), rows), notes=notes)
+
+
+def _open(folder: str, device: str) -> tuple["Snapshot", list[str]]:
+    return Engine(Study.open(folder), device).snapshot_without_code()
+
+
+def _aligned(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Iterator[str]:
+    lines = [[f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def _write_text(*lines: str, notes: Sequence[str]) -> None:
+    write(f"{printable(line)}\n" for line in (*lines, *[""] * bool(notes), *notes))
+
+
+def _write_json(summary: dict[str, Any]) -> None:
+    """With null for NaN, which JSON lacks."""
+    write([json.dumps(json.loads(json.dumps(summary), parse_constant=lambda _: None), indent=2), "\n"])

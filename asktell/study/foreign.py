@@ -1,0 +1,61 @@
+"""Whether the ids of a table that lacks some inputs are this study's. Anyone's table may number its rows from 1."""
+
+import math
+import re
+
+import numpy as np
+
+from asktell.space import Choice, Space
+from asktell.study.records import Record
+from asktell.study.rounding import Coordinates
+from asktell.tables.cells import Cells
+
+_BOOKKEEPING = re.compile(
+    "time|elapsed|duration|wall|cpu|cost|hour|minute|second|iter|step|resid|job|seed|mem|cells|nodes|cores|exit|code"
+    "|date|unnamed|index|attempt",
+    re.IGNORECASE,
+)
+_REMEDY = "If it has the inputs under other names, pass --ignore-ids and --rename THEIRS=OURS"
+
+
+def check_ids(cells: Cells, runs: list[Record], space: Space) -> str | None:
+    """A warning if the table's other columns could be inputs, and an error if they plainly are, but not of `runs`."""
+    columns = _spare_numbers(cells)
+    if not runs or not columns or any(name in cells.columns for name in space.names):
+        return None
+    coordinates = Coordinates(space)
+    X = coordinates.of([run.x for run in runs])
+    tolerance = coordinates.slack(X) + 0.01 * coordinates.spans(X)
+    possible: dict[str, list[str]] = {}
+    for axis, (name, kind) in enumerate(space.inputs.items()):
+        if not isinstance(kind, Choice):
+            if any((np.abs(values - X[:, axis]) <= tolerance[:, axis]).all() for values in columns.values()):
+                return None
+            inside = (
+                label for label, values in columns.items() if np.all((kind.low <= values) & (values <= kind.high))
+            )
+            possible[name] = list(inside)
+    suspects = list(dict.fromkeys(label for labels in possible.values() for label in labels))
+    if len(runs) > 1 < len(possible) <= len(suspects) and all(possible.values()):
+        raise cells.error(
+            cells.sheet.header,
+            None,
+            f"{', '.join(suspects)} look like inputs, but not like those of the runs with these ids, so this may be "
+            f"someone else's table. {_REMEDY}. If the ids are this study's, pass --trust-ids.",
+        )
+    if not suspects and len(columns) < 2:
+        return None
+    return (
+        f"{cells.sheet.name} was matched to runs by its ids alone, and has columns that are not this study's: "
+        f"{', '.join(list(columns)[:10])}. If the ids are someone else's, retract these runs. {_REMEDY}. "
+        "--trust-ids silences this."
+    )
+
+
+def _spare_numbers(cells: Cells) -> dict[str, np.ndarray]:
+    found = {label: cells.as_written(at) for at, label in cells.spare.items() if not _BOOKKEEPING.search(label)}
+    return {label: np.array(values, dtype=float) for label, values in found.items() if all(map(_is_finite, values))}
+
+
+def _is_finite(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)

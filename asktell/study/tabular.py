@@ -1,0 +1,172 @@
+"""A study's runs from and to users' tables. A file is read whole before anything is done with it."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+from asktell.errors import DataWarning
+from asktell.study.foreign import check_ids
+from asktell.study.records import Point, Record, Values, as_points
+from asktell.study.settings import Settings, unused_name
+from asktell.study.study import Study
+from asktell.study.telling import Told
+from asktell.tables.cells import Cells
+from asktell.tables.names import RESULT_NAMES, key
+from asktell.tables.numbers import parse_number
+from asktell.tables.sheet import Row
+from asktell.tables.sources import Source, read_cells
+from asktell.tables.status import StatusColumn
+
+_EXPORTED = ("pending", "cancelled")  # someone who fills the results into an export need not change these too
+
+
+class Columns(NamedTuple):
+    """The columns beside the inputs and outputs. Each gives way, with a leading _, to a name of the user's."""
+
+    id: str
+    noise: tuple[str, ...]
+    status: str
+    message: str
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Columns":
+        taken = (*settings.space.names, *settings.output_names)
+        noise = tuple(unused_name(f"{output}_noise", taken) for output in settings.output_names)
+        return cls(unused_name("id", taken), noise, unused_name("status", taken), unused_name("message", taken))
+
+
+def columns_of(study: Study) -> dict[str, list[Any]]:
+    """Every run, by column: id, the inputs, the outputs, their noise if any was told, status and message."""
+    runs, settings, names = study.records, study.settings, Columns.of(study.settings)
+    columns: dict[str, list[Any]] = {names.id: [run.id for run in runs]}
+    for index, name in enumerate(settings.space.names):
+        columns[name] = [run.x[index] for run in runs]
+    for index, name in enumerate(settings.output_names):
+        columns[name] = [run.y[index] if run.status == "done" else None for run in runs]
+    for index, name in enumerate(names.noise):
+        levels = [run.noise[index] if run.status == "done" else None for run in runs]
+        if any(level is not None for level in levels):
+            columns[name] = levels
+    return columns | {names.status: [run.status for run in runs], names.message: [run.message for run in runs]}
+
+
+def read_results(
+    source: Source, study: Study, *, ignore_ids: bool = False, trust_ids: bool = False, moved: bool = False
+) -> list[Told]:
+    """The results in a file with an id column, the input columns, or both."""
+    settings, names = study.settings, Columns.of(study.settings)
+    outputs = settings.output_names
+    cells = read_cells(source, settings.space, (*outputs, names.id, *names.noise, names.status, names.message))
+    if ignore_ids:
+        cells.columns.pop(names.id, None)
+    if moved and names.id not in cells.columns:
+        raise cells.lacking(f"{names.id}, which --moved goes by")
+    status = StatusColumn(cells, names.status)
+    if len(outputs) == 1 and outputs[0] not in cells.columns:
+        _find_only_output(cells, settings)
+    absent = [name for name in outputs if name not in cells.columns]
+    if len(absent) == len(outputs):
+        raise cells.lacking(f"the result ({', '.join(outputs)})")
+
+    rows, runs = cells.sheet.rows, {run.id: run for run in study.records}
+    has_inputs = all(name in cells.columns for name in settings.space.names)
+    if names.id not in cells.columns and not has_inputs:
+        raise cells.lacking_inputs(settings.space, f"{names.id}, nor for ")
+    ids = [_id(cells, row, names.id, optional=has_inputs) for row in rows]
+    points = _points(cells, ids, settings) if has_inputs else _partial_points(cells, ids, runs, settings)
+    told = [
+        _told(cells, row, status, outputs, names)._replace(id=id, x=points.get(index), moved=moved)
+        for index, (row, id) in enumerate(zip(rows, ids, strict=True))
+    ]
+    if not (has_inputs or trust_ids) and all(id in runs for id in ids):
+        doubt = check_ids(cells, [runs[id or 0] for id in ids], settings.space)
+        if doubt:
+            _warn(doubt)
+
+    if absent:
+        _warn(f"{cells.sheet.name} has no column for {', '.join(absent)}, so its runs lack that output.")
+    _warn_of_statuses(cells, status, told, outputs)
+    # In order of id, an export gets its own ids back in a new study however it was sorted.
+    return told if None in ids else sorted(told, key=lambda result: result.id or 0)
+
+
+def _find_only_output(cells: Cells, settings: Settings) -> None:
+    """Take a column with a general name; or, if the output has no name to go by, the only column left over."""
+    found = [column for column, label in cells.spare.items() if key(label) in RESULT_NAMES]
+    if not found and settings.outputs is None:
+        found = list(cells.spare)
+    if len(found) == 1:
+        cells.columns[settings.output_names[0]] = found[0]
+
+
+def _id(cells: Cells, row: Row, name: str, *, optional: bool) -> int | None:
+    """A row's id. Next to the inputs, one that is empty or some other label is no loss."""
+    if name not in cells.columns:
+        return None
+    text = cells.text(row, name)
+    number = parse_number(text, None)
+    if number is not None and number.is_integer():
+        return int(number)
+    if optional:
+        return None
+    raise cells.error(row, cells.columns[name], f"an id must be a whole number, not {text!r:.100}.")
+
+
+def _points(cells: Cells, ids: list[int | None], settings: Settings) -> dict[int, Point]:
+    """By index of row. One with an id may leave its inputs empty."""
+    rows, space = cells.sheet.rows, settings.space
+    placed = [index for index, row in enumerate(rows) if ids[index] is None or not cells.is_empty(row, space.names)]
+    points = as_points(cells.points([rows[index] for index in placed], space), space) if placed else []
+    return dict(zip(placed, points, strict=True))
+
+
+def _partial_points(
+    cells: Cells, ids: list[int | None], runs: dict[int, Record], settings: Settings
+) -> dict[int, Point]:
+    """The points of the rows' runs, with such inputs as the file has in place of their own."""
+    rows, space = cells.sheet.rows, settings.space
+    points: dict[int, list[Any]] = {}
+    for axis, (name, kind) in enumerate(space.inputs.items()):
+        given = [index for index, row in enumerate(rows) if ids[index] in runs and not cells.is_empty(row, [name])]
+        for index, value in zip(given, cells.inputs([rows[index] for index in given], name, kind), strict=True):
+            points.setdefault(index, list(runs[ids[index] or 0].x))[axis] = value
+    return dict(zip(points, as_points(space.parse(list(points.values())), space), strict=True)) if points else {}
+
+
+def _told(cells: Cells, row: Row, status: StatusColumn, outputs: tuple[str, ...], names: Columns) -> Told:
+    word, state, nothing = status.text(row), status.state(row), (None,) * len(outputs)
+    if word in _EXPORTED and any(cells.text(row, name).strip() for name in outputs):
+        state = None
+    message = cells.text(row, names.message) or None
+    if state not in (None, "done"):  # what such a run left in its cells need not even be a number
+        reason = message or (status.describe(row) if state == "failed" and key(word) != state else None)
+        return Told(None, None, nothing, nothing, reason, None if state == "failed" else state, cells.sheet.where(row))
+    y, noise = _values(cells, row, outputs), _values(cells, row, names.noise)
+    for name, level in zip(names.noise, noise, strict=True):
+        if level is not None and level < 0:
+            raise cells.error(row, cells.columns[name], f"noise is a standard deviation, so it cannot be {level}.")
+    if not word and all(row.cells[cells.columns[name]] is None for name in outputs if name in cells.columns):
+        raise cells.error(row, None, f"there is no result ({', '.join(outputs)}). Write NaN for a failed run.")
+    return Told(None, None, y, noise, message, None, cells.sheet.where(row))
+
+
+def _values(cells: Cells, row: Row, names: tuple[str, ...]) -> Values:
+    numbers = (cells.number(row, name) for name in names)
+    return tuple(number if math.isfinite(number) else None for number in numbers)
+
+
+def _warn_of_statuses(cells: Cells, status: StatusColumn, told: list[Told], outputs: tuple[str, ...]) -> None:
+    rows = cells.sheet.rows
+    empty = (row for row, result in zip(rows, told, strict=True) if result.y.count(None) == len(outputs))
+    if overruled := [row for row in empty if any(cells.has_number(row, name) for name in outputs)]:
+        _warn(f"{cells.sheet.where(overruled[0])}{len(overruled)} result(s) were left out because of their status.")
+    if unknown := [row for row in rows if status.text(row) and status.state(row) is None]:
+        words = ", ".join(f"{word!r:.40}" for word in list(dict.fromkeys(map(status.text, unknown)))[:10])
+        _warn(
+            f"{cells.sheet.where(unknown[0])}{len(unknown)} row(s) have a status that is not known: {words}. Their "
+            "numbers count as results, and empty cells as failures. Retract any that are wrong."
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=3)

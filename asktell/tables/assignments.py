@@ -1,0 +1,96 @@
+"""Lines such as `CL = 0.68`, `CD: 7.1D-03` or `lift 3.2 kN`, alone or among the rest of a log."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from asktell.errors import InputError
+from asktell.tables.lines import COMMENT
+from asktell.tables.names import Match, Names, key
+from asktell.tables.numbers import is_number, parse_number
+from asktell.tables.sheet import Row, Sheet
+from asktell.tables.units import is_unit, same_unit
+
+_LONGEST = 2000  # characters in a line
+_VALUE = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|((?:[^\s,;|]|,(?=[0-9]))*))(.*)""", re.DOTALL)
+_MORE_DIGITS = re.compile(r"\s*(?:,|e|[x×*]\s*10\^?)?\s*[-+]?\.?[0-9]", re.IGNORECASE)
+_BREAK = re.compile(r"[,;|\t&>]|\s\s+(?![\s(\[])|(?:^|\s)[-+]?[0-9.]*[0-9]\S*(?=\s)|^\s*\[[^\]]*\]")
+_BARE = re.compile(r"([^\W\d].*?)(?:\s*\.{2,}\s*|\s*[,;|]\s*|\s+)([-+.0-9]\S*?|(?i:nan))(?:[\s,;|]+(\S+))?[,;|]?")
+
+
+class Assignment(NamedTuple):
+    line: int  # from 1
+    name: str
+    value: str
+    match: Match
+
+
+def assignments(lines: list[str], source: str, names: Names) -> list[Assignment]:
+    """Every value that is given to one of the `names`, in order. `Cd(f)` counts only if there is no `Cd`."""
+    found = []
+    for number, line in enumerate(lines, 1):
+        if len(line) > _LONGEST or COMMENT.match(line) or not mentions(line, names):
+            continue
+        for label, value, unit in _pairs(line, names):
+            meanings = names.meanings(label)
+            if len(meanings) != 1:
+                continue
+            ((name, match),), ours = meanings, names.units.get(meanings[0].name)
+            if ours and (match == Match.OTHER_UNIT or (is_unit(unit) and not same_unit(ours, unit))):
+                problem = f"the study has {name} in {ours}, and converts no units. Convert the value."
+                raise InputError(f"{source}, line {number}: {problem}")
+            found.append((Assignment(number, name, value, match), label))
+    closest = {each.name: each.match for each, _ in sorted(found, key=lambda pair: -pair[0].match)}
+    labels: dict[str, str] = {}
+    for each, label in found:
+        if each.match == closest[each.name] and key(labels.setdefault(each.name, label)) != key(label):
+            problem = f"both {labels[each.name]!r} and {label!r} could be {each.name}. Pick one with --rename."
+            raise InputError(f"{source}, line {each.line}: {problem}")
+    return [each for each, _ in found if each.match == closest[each.name]]
+
+
+def as_sheet(found: list[Assignment], source: str) -> Sheet:
+    """A row for each group of assignments. A name that comes again starts the next."""
+    groups: list[dict[str, Assignment]] = []
+    for each in found:
+        if not groups or each.name in groups[-1]:
+            groups.append({})
+        groups[-1][each.name] = each
+    labels = list(dict.fromkeys(each.name for each in found))
+    sheet = Sheet(source, Row(f"line {found[0].line}", labels), [], verbatim=True, resolved=True)
+    for group in groups:
+        place = f"line {min(each.line for each in group.values())}"
+        if lacking := [name for name in labels if name not in group]:  # the groups may then be out of step
+            raise InputError(f"{source}, {place}: this run has no {lacking[0]}. Give every run the same names.")
+        sheet.rows.append(Row(place, [group[name].value for name in labels]))
+    return sheet
+
+
+def mentions(line: str, names: Names) -> bool:
+    """A quick test that spares most lines of a long log a closer look."""
+    letters = re.sub(r"[\s_-]+", "", line.casefold() if line.isascii() else key(line))
+    return any(name.replace("_", "").replace("-", "") in letters for name in names.keys)
+
+
+def _pairs(line: str, names: Names) -> Iterator[tuple[str, str, str]]:
+    """Each label on a line, its value, and the word after that."""
+    before, *parts = re.split(r"[=:]+", re.sub(r"\s(?:[#!]|//).*", "", line).strip())
+    if names.units and not parts and (bare := _BARE.fullmatch(before)) and parse_number(bare[2]) is not None:
+        if not is_number(bare[3]):
+            yield bare[1].strip('"'), bare[2], bare[3] or ""
+        return
+    for index, part in enumerate(parts, 1):
+        label = _BREAK.split(before.rstrip(". \t"))[-1].strip(" \"'*-{")
+        first, _, rest = label.partition(" ")
+        label = rest if index > 1 and rest and is_unit(first) and not names.meanings(label) else label
+        match = _VALUE.fullmatch(part)
+        assert match is not None
+        value, after = match[1] or match[2] or match[3] or "", match[4]
+        unit = next(iter(re.findall(r"^\s+([^\s,;|]+)", after)), "")
+        if parse_number(value) is None and not (match[1] or match[2]) and index == len(parts):
+            value = part.strip(" ,;")  # a phrase, such as "not converged"
+        elif _MORE_DIGITS.match(after):
+            value = part.strip()  # not one number, so none of it may pass for one
+        following = index < len(parts) and after.split() == [unit]
+        yield label, value.rstrip(".") if value.count(".") > 1 else value, "" if following else unit.strip("[]()")
+        before = after if after.strip() else part

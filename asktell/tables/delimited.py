@@ -1,0 +1,163 @@
+"""Text tables: a header, perhaps a row of units, and a run on each line."""
+
+import csv
+from collections.abc import Iterator, Sequence
+
+from asktell.errors import InputError
+from asktell.tables.lines import (
+    COMMENT,
+    DELIMITERS,
+    RULE,
+    SPACES,
+    WORD,
+    Header,
+    cells_of,
+    has_numbers,
+    header_of,
+    labels_of,
+    split,
+)
+from asktell.tables.names import Names
+from asktell.tables.numbers import is_number, parse_number
+from asktell.tables.sheet import HEADER_WITHIN, Row, Sheet, are_units, find_header, fit, refuse_data_above, with_units
+
+
+def locate_header(lines: list[str], names: Names) -> tuple[int, Header] | None:
+    """The line with most of the `names`, and its index."""
+    headers: list[Header] = []
+    data = 0
+    for line in lines[:HEADER_WITHIN]:
+        headers.append(header_of(line, names))
+        data = data + 1 if has_numbers(line) and any(header.score for header in headers) else 0
+        if data > 50:
+            break
+    index = find_header([header.score for header in headers], lambda index: has_numbers(lines[index]))
+    if index is None:
+        return None
+    # A comment may repeat the names, in any order, under the real header.
+    plain = [i for i in range(index + 1) if headers[i].score == headers[index].score and not COMMENT.match(lines[i])]
+    if plain and len(headers[plain[-1]].labels) <= len(headers[index].labels):
+        index = plain[-1]
+    index = lines.index(lines[index])  # of joined files, the first
+    return index, header_of(lines[index], names, next(filter(has_numbers, lines[index + 1 :]), None))
+
+
+def read_delimited(lines: list[str], name: str, names: Names, index: int, header: Header) -> Sheet:
+    """The table whose `header` is the line at `index`."""
+    sheet = _read(Sheet(name, Row(f"line {index + 1}", header.labels), [], header.delimiter), lines, index, names)
+    titles = ((number, line) for number, line in enumerate(lines[:index], 1) if not COMMENT.match(line))
+    above = [Row(f"line {number}", split(line, sheet.delimiter or "")) for number, line in titles]
+    refuse_data_above(sheet, above, names)
+    return sheet
+
+
+def read_columns(lines: list[str], name: str, names: Names, columns: Sequence[str]) -> Sheet:
+    """The table that starts at the first line with numbers, under the labels `columns`."""
+    for index, line in enumerate(lines[:HEADER_WITHIN]):
+        for delimiter in DELIMITERS:
+            cells = cells_of(line, delimiter, len(columns))
+            if len(cells) == len(columns) and any(map(is_number, cells)) and not COMMENT.match(line):
+                return _read(Sheet(name, Row("--columns", list(columns)), [], delimiter), lines, index - 1, names)
+        if has_numbers(line):
+            problem = f"this line does not have the {len(columns)} cell(s) of --columns."
+            raise InputError(f"{name}, line {index + 1}: {problem}")
+    raise InputError(f"{name} has no rows of numbers.")
+
+
+def units_under(sheet: Sheet, lines: list[str], index: int, names: Names) -> tuple[Row, str | None]:
+    """The sheet's header, which is the line at `index`, with any units from the line below; and that line."""
+    line = next((line for line in lines[index + 1 : index + 4] if not RULE.fullmatch(line)), "")
+    cells, width = labels_of(line, sheet.delimiter or ""), len(sheet.header.cells)
+    if sheet.delimiter == SPACES and 0 < len(cells) < width and _all_units(cells, sheet, names):
+        cells = _by_position(cells, line, sheet.header.cells, lines[index])
+    remark = COMMENT.match(line) and not (len(cells) == width and _all_units(cells, sheet, names))
+    if sheet.header.place == "--columns" or remark or any(cells[width:]) or not are_units(cells, sheet.header, names):
+        return sheet.header, None
+    return with_units(sheet.header, cells), line
+
+
+def _all_units(cells: list[str], sheet: Sheet, names: Names) -> bool:
+    return all(cell in ("", "1") or are_units([cell], sheet.header, names) for cell in cells)
+
+
+def _by_position(units: list[str], line: str, labels: Sequence[str], header: str) -> list[str]:
+    """Between spaces, only the place of a unit shows which of the labels it stands under."""
+
+    def middles(words: Sequence[str], text: str) -> Iterator[float]:
+        end = 0
+        for word in words:
+            end = text.find(word, end) + len(word)
+            yield end - len(word) / 2
+
+    placed, above = [""] * len(labels), list(middles(labels, header))
+    for unit, middle in zip(units, middles(units, line), strict=True):
+        placed[min(range(len(above)), key=lambda column: abs(above[column] - middle))] = unit
+    return placed
+
+
+def _read(sheet: Sheet, lines: list[str], index: int, names: Names) -> Sheet:
+    try:
+        return _filled(sheet, lines, index, names)
+    except InputError:
+        # Tabs may only be there to line the columns up. That reading needs every cell, so it cannot shift any.
+        words = [split(line, SPACES) for line in lines[index + 1 :] if line.strip() and not COMMENT.match(line)]
+        labels = [label for label in sheet.header.cells if label]
+        if sheet.delimiter != "\t" or any(len(cells) != len(labels) for cells in words):
+            raise
+        return _filled(Sheet(sheet.name, Row(sheet.header.place, labels), [], SPACES), lines, index, names)
+
+
+def _filled(sheet: Sheet, lines: list[str], index: int, names: Names) -> Sheet:
+    labels = list(sheet.header.cells)
+    header, units = units_under(sheet, lines, index, names)
+    repeated = {line.strip() for line in (units, None if header.place == "--columns" else lines[index]) if line}
+    # Joined files repeat their header.
+    rows = [row for row in _rows(sheet, lines, index + 1, names, repeated) if [c.strip() for c in row.cells] != labels]
+    # A row may stop short of columns of notes. If it stopped short of numbers, its cells could be in the wrong ones.
+    needed = len(labels)
+    while sheet.delimiter != SPACES and needed and not any(map(is_number, _column(rows, needed - 1))):
+        needed -= 1
+    return sheet._replace(header=header, rows=[fit(sheet, row, needed) for row in rows])
+
+
+def _column(rows: list[Row], column: int) -> Iterator[str]:
+    return (row.cells[column] for row in rows if column < len(row.cells))
+
+
+def field_ends(lines: Sequence[str], width: int) -> list[int]:
+    """Where the fields end in the first row whose `width` numbers all stand apart."""
+    full = next((line for line in lines if len(split(line, SPACES)) == width and has_numbers(line)), "")
+    return [word.end() for word in WORD.finditer(full)]
+
+
+def _rows(sheet: Sheet, lines: list[str], index: int, names: Names, skipped: set[str]) -> Iterator[Row]:
+    delimiter, width = sheet.delimiter or "", len(sheet.header.cells)
+    ends = field_ends(lines[index:], width) if delimiter == SPACES else []
+    while index < len(lines):
+        line, place = lines[index], f"line {index + 1}"
+        if RULE.fullmatch(line) or line.strip() in skipped or _is_comment(line, delimiter, names):
+            index += 1
+        elif delimiter == SPACES:
+            index += 1
+            yield Row(place, cells_of(line, SPACES, width, ends))
+        else:
+            reader = csv.reader(_from(lines, index), delimiter=delimiter, skipinitialspace=True, strict=True)
+            try:
+                cells = next(reader)
+            except csv.Error as error:
+                raise InputError(f"{sheet.name}, {place}: cannot read the row ({error}). Check its quotes.") from None
+            index += reader.line_num
+            if any(cell.strip() for cell in cells) and not _is_comment(cells[0], "\0", names, alone=not any(cells[1:])):
+                yield Row(place, cells)
+
+
+def _from(lines: list[str], start: int) -> Iterator[str]:
+    return (lines[index] for index in range(start, len(lines)))
+
+
+def _is_comment(line: str, delimiter: str, names: Names, alone: bool = True) -> bool:
+    """Whether a line starts with a comment mark that is not part of a value, as in #N/A or the choice "#2"."""
+    if not (alone and COMMENT.match(line)):
+        return False
+    first = next(iter(split(line, delimiter)), "").strip()
+    return first not in names.words and parse_number(first) is None

@@ -1,0 +1,189 @@
+"""Opens a user's file and works out from its content what kind it is."""
+
+import io
+import os
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from importlib import import_module
+from types import MappingProxyType
+from typing import NamedTuple
+
+import numpy as np
+
+from asktell.errors import InputError
+from asktell.space import Choice, Space
+from asktell.tables.assignments import as_sheet, assignments
+from asktell.tables.cells import Cells, choice_spelt
+from asktell.tables.delimited import locate_header, read_columns, read_delimited
+from asktell.tables.encoding import decode
+from asktell.tables.json_records import is_json, read_json
+from asktell.tables.lines import has_numbers, lines_of
+from asktell.tables.names import Names
+from asktell.tables.numbers import is_number, parse_number
+from asktell.tables.sheet import HEADER_WITHIN, Row, Sheet, no_header
+from asktell.tables.tecplot import read_tecplot
+from asktell.tables.vectors import read_vectors
+
+MAX_BYTES = 2**28
+
+_COMPRESSED = {b"\x1f\x8b": "gzip", b"\xfd7zXZ\x00": "lzma", **{b"BZh%d1AY" % level: "bz2" for level in range(1, 10)}}
+_BINARY = {
+    b"PK\x03\x04": "zip",
+    b"\x93NUMPY": "NumPy",
+    b"MATLAB 5.0 MAT-file": "MATLAB",
+    b"MATLAB 7.3 MAT-file": "HDF5",
+    b"\x89HDF\r\n": "HDF5",
+    b"PAR1\x15": "Parquet",
+    b"ARROW1\0\0": "Feather",
+}
+_REFUSED = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as plain .xlsx or CSV",
+    b"#!TDV": "a binary Tecplot file. Write it as ASCII",
+    **{bytes([0x80, version]): "a pickle, which could run any code. Save it as CSV or .npz" for version in range(2, 6)},
+}
+
+
+class Source(NamedTuple):
+    """A file, or "-" for standard input, and what the user has said about it."""
+
+    path: str | os.PathLike[str]
+    columns: Sequence[str] | None = None  # in place of its header
+    decimal: str | None = None  # the decimal mark, where 1,234 could mean either
+    renamed: Mapping[str, str] = MappingProxyType({})  # from its labels to the study's names
+    constants: Mapping[str, str] = MappingProxyType({})  # the inputs that it lacks
+
+
+def read_cells(source: Source, space: Space, others: Iterable[str] = ()) -> Cells:
+    """The file's cells, in which to look for the inputs and for the names `others`."""
+    units = {name: kind.unit for name, kind in space.inputs.items()} | dict.fromkeys(others)
+    choices = (value for kind in space.inputs.values() if isinstance(kind, Choice) for value in kind.values)
+    names = Names(units, (value for value in choices if isinstance(value, str)), source.renamed)
+    name = "standard input" if source.path == "-" else os.fspath(source.path)
+    content = unpacked(content_of(source.path, name), name)
+    sheet = read_binary(content, name, names, source.columns) or read_text(
+        text_of(content, name, names), name, names, source.columns
+    )
+    cells = Cells(sheet, names, source.decimal)
+    for theirs, ours in source.renamed.items():
+        cells.refuse_other_units([ours])
+        if ours not in cells.columns:
+            raise cells.lacking(f"{theirs!r}, which is to be {ours}")
+    for input_name, text in source.constants.items():
+        _add_constant(cells, space, input_name, text)
+    return cells
+
+
+def read_binary(content: bytes, name: str, names: Names, columns: Sequence[str] | None = None) -> Sheet | None:
+    """None for a file that is not of a binary kind. The readers are imported on demand, as they are slow to load."""
+    if problem := _marked(content, _REFUSED):
+        raise InputError(f"{name} is {problem}.")
+    kind = _marked(content, _BINARY) or ("MATLAB" if name.lower().endswith(".mat") and b"\0" in content[:20] else None)
+    if kind == "zip" and not _holds_arrays(content, name):
+        return import_module("asktell.tables.workbook").read_workbook(content, name, names, columns)
+    if kind is None:
+        return None
+    kind = "NumPy" if kind == "zip" else kind
+    return import_module("asktell.tables.arrays").read_arrays(kind, content, name, names, columns)
+
+
+def read_text(text: str, name: str, names: Names, columns: Sequence[str] | None = None) -> Sheet:
+    if not text.strip():
+        raise InputError(f"{name} is empty.")
+    if is_json(text, name):
+        if columns:
+            raise InputError(f"{name} is JSON, whose fields have names. Leave out --columns.")
+        return read_json(text, name, names)
+    lines = lines_of(text)
+    if sheet := read_tecplot(lines, name) or read_vectors(lines, name):
+        if columns and len(columns) != len(sheet.header.cells):
+            raise InputError(f"{name} has {len(sheet.header.cells)} columns, not the {len(columns)} of --columns.")
+        return sheet._replace(header=Row("--columns", list(columns))) if columns else sheet
+    if columns:
+        return read_columns(lines, name, names, columns)
+    index, header = locate_header(lines, names) or (0, None)
+    below = lines[index + 1 :][:HEADER_WITHIN]
+    if header is None or not any(has_numbers(line) and not assignments([line], name, names) for line in below):
+        found = assignments(lines, name, names)
+        if len({each.name for each in found}) > (0 if header is None or has_numbers(lines[index]) else header.score):
+            return as_sheet(found, name)
+    if header is None:
+        raise no_header(name, names)
+    return read_delimited(lines, name, names, index, header)
+
+
+def text_of(content: bytes, name: str, names: Names) -> str:
+    return decode(content, name, (*names.units, *names.words, *names.renamed, *filter(None, names.units.values())))
+
+
+def content_of(path: str | os.PathLike[str], name: str) -> bytes:
+    try:
+        if path == "-":
+            return _limited(sys.stdin.buffer.read(MAX_BYTES + 1), name)
+        with open(path, "rb") as file:
+            return _limited(file.read(MAX_BYTES + 1), name)
+    except OSError as error:
+        raise InputError(f"Cannot read {name}: {error.strerror}.") from None
+
+
+def is_plain(start: bytes) -> bool:
+    """Whether a file that starts so can be read in pieces, as text."""
+    return not _marked(start, _COMPRESSED | _BINARY | _REFUSED) and b"\0" not in start
+
+
+def unpacked(content: bytes, name: str) -> bytes:
+    if not (module := _marked(content, _COMPRESSED)):
+        return content
+    try:
+        content = import_module(module).open(io.BytesIO(content)).read(MAX_BYTES + 1)
+    except Exception as error:  # zlib, bz2 and lzma each have errors of their own
+        raise InputError(f"{name} is cut short or damaged, and cannot be unpacked ({error}).") from None
+    return _limited(content, name)
+
+
+def _marked(content: bytes, marks: Mapping[bytes, str]) -> str | None:
+    return next((meaning for mark, meaning in marks.items() if content.startswith(mark)), None)
+
+
+def _limited(content: bytes, name: str) -> bytes:
+    if len(content) > MAX_BYTES:
+        raise InputError(f"{name} is over {MAX_BYTES >> 20} MB. Split it into smaller files.")
+    return content
+
+
+def _holds_arrays(content: bytes, name: str) -> bool:
+    """Whether a zip file is NumPy's, and not Excel's."""
+    import zipfile
+
+    try:
+        parts = zipfile.ZipFile(io.BytesIO(content)).infolist()
+    except (zipfile.BadZipFile, ValueError, NotImplementedError):
+        return name.lower().endswith(".npz")
+    if sum(part.file_size for part in parts) > 2 * MAX_BYTES:
+        raise InputError(f"{name} unpacks to over {MAX_BYTES >> 19} MB. Split it into smaller files.")
+    return all(part.filename.endswith(".npy") for part in parts)
+
+
+def _add_constant(cells: Cells, space: Space, name: str, text: str) -> None:
+    value = input_value(space, name, text)
+    cells.refuse_other_units([name])
+    if name in cells.columns:
+        raise cells.error(cells.sheet.header, cells.columns[name], f"the file has {name}. Leave it out of --set.")
+    cells.columns[name], sheet = len(cells.sheet.header.cells), cells.sheet
+    rows = [Row(row.place, [*row.cells, value]) for row in sheet.rows]
+    cells.sheet = sheet._replace(header=Row(sheet.header.place, [*sheet.header.cells, name]), rows=rows)
+
+
+def input_value(space: Space, name: str, text: str) -> object:
+    """The value of an input that `text` on a command line spells."""
+    if name not in space.inputs:
+        raise InputError(f"There is no input {name!r}. The inputs are {', '.join(space.names)}.")
+    kind, number = space.inputs[name], parse_number(text, None if "," in text else ".")
+    if isinstance(kind, Choice):
+        value = choice_spelt(text, kind, number)
+    elif not is_number(value := number):
+        raise InputError(f"Input {name!r} must be a number with a decimal point, not {text!r}.")
+    try:
+        kind.parse(np.array([value], dtype=object))
+    except InputError as error:
+        raise InputError(f"Input {name!r} {error}.") from None
+    return value
