@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from asktell.designer import Designer, Prediction
+from asktell.designer import Designer
 from asktell.errors import (
     AskTellError,
     AskTellWarning,
@@ -17,8 +17,9 @@ from asktell.errors import (
     SimulatorError,
     StorageError,
 )
+from asktell.prediction import Prediction
 from asktell.space import Choice, Integer, LatinHypercube, Real, SlicedFactorial, Sobol, Space
-from asktell.study import Run
+from asktell.study import Output, Run
 
 if TYPE_CHECKING:
     from asktell.drivers import run
@@ -37,6 +38,7 @@ __all__ = [
     "LatinHypercube",
     "MissingExtraError",
     "NoDataError",
+    "Output",
     "Prediction",
     "Real",
     "Run",

@@ -6,13 +6,14 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from datetime import timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from asktell.engine import Engine
+from asktell.engine import Engine, check
+from asktell.prediction import Prediction, prediction
 from asktell.space import Design, Space
-from asktell.study import Run, Settings, Study
+from asktell.study import Output, Run, Settings, Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,13 +22,6 @@ if TYPE_CHECKING:
     from asktell.analysis.diagnostics import Diagnosis
     from asktell.analysis.partition import Leaf
     from asktell.analysis.sensitivity import Sensitivity
-
-
-class Prediction(NamedTuple):
-    """The mean and standard deviation of the noise-free response, in the user's units: (m,), or (m, k) by output."""
-
-    mean: np.ndarray
-    std: np.ndarray
 
 
 class Designer:
@@ -40,7 +34,7 @@ class Designer:
         initial: How many space-filling runs come first (3d, at least 5), or a design such as `Sobol(16)`.
         candidates: An (m, d) table of the only points that can be run; or `Sobol()` or `SlicedFactorial()`, for a pool
             that grows along that sequence by five points a run.
-        outputs: Names for several outputs, or a dict from name to weight.
+        outputs: Names for several outputs; a dict from name to weight or `Output`; or one `Output`.
         noise: "auto", 0 to interpolate, or a known standard deviation in the output's units; or one for each output.
         seed: The same seed and history give the same points.
         device: Where torch computes.
@@ -55,7 +49,7 @@ class Designer:
         surrogate: Any = "auto",
         initial: int | Design | None = None,
         candidates: Any = None,
-        outputs: str | Sequence[str] | Mapping[str, float] | None = None,
+        outputs: str | Sequence[str] | Mapping[str, float | Output] | Output | None = None,
         noise: Any = "auto",
         seed: int | None = None,
         device: Any = "cpu",
@@ -71,8 +65,7 @@ class Designer:
             noise=noise,
             seed=seed,
         )
-        if (criterion, surrogate, device) != ("auto", "auto", "cpu"):  # the defaults need no check, so no torch
-            _check(settings, device)
+        check(settings, device)
         self._hold(Study.create(settings, path), device)
 
     @classmethod
@@ -89,16 +82,37 @@ class Designer:
         designer = cls.__new__(cls)
         designer._hold(Study.open(path, criterion=criterion, surrogate=surrogate, constraints=constraints), device)
         if (criterion, surrogate, device) != (None, None, "cpu"):
-            _check(designer._study.settings, device)
+            check(designer._study.settings, device)
         return designer
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the study to a new folder, and keep it there from now on."""
         self._study.save(path)
 
+    def amend(self, space: Any = None, *, fill: Mapping[str, Any] | None = None, **settings: Any) -> None:
+        """Change the study in place. Every run stays, under its id, and pending runs can still be told.
+
+        Args:
+            space: Every input, as the constructor takes them. One value in place of a range holds that input fixed.
+                Only a `Space` replaces the constraints.
+            fill: For each new input, the value that it had in the runs so far.
+            **settings: `criterion`, `surrogate`, `initial`, `candidates`, `outputs`, `noise` or `seed`, as the
+                constructor takes them. Those left out stay as they are.
+        """
+        self._engine.amend(space, fill, settings)
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write the surrogate, in the user's units, for use in other programs.
+
+        `wing.onnx` maps (m, d) doubles `X` to `mean` and `std`, shaped as `predict` gives them. `wing.c` has
+        `void wing_predict(const double *x, double *mean)`. A choice of text goes by its place in the list, from 0.
+        """
+        self._engine.export(path)
+
     def ask(self, n: int = 1) -> np.ndarray:
         """(n, d) new, distinct points in the user's units. They are pending until told or cancelled."""
-        return np.array([run.x for run in self.ask_runs(n)]).reshape(n, self.space.dimension)
+        runs = self.ask_runs(n)
+        return np.array([run.x for run in runs]).reshape(n, len(runs[0].x) if runs else self.space.dimension)
 
     def ask_runs(self, n: int = 1) -> list[Run]:
         """Like `ask`, but as runs, whose ids `tell_run` takes."""
@@ -138,11 +152,13 @@ class Designer:
     @property
     def space(self) -> Space:
         """The inputs and their constraints."""
+        self._study.refresh()
         return self._study.settings.space
 
     @property
     def outputs(self) -> tuple[str, ...] | None:
         """The outputs' names, if they have any."""
+        self._study.refresh()
         return self._study.settings.outputs
 
     @property
@@ -185,7 +201,8 @@ class Designer:
         """The surrogate's mean and standard deviation at (m, d) points. Outside the bounds it warns."""
         X, emulator = self.space.parse(X), self._engine.adviser.emulator()
         emulator.warn_outside(X)
-        return Prediction(self._by_output(emulator.mean(X)), self._by_output(emulator.std(X)))
+        logs = self._by_output(np.array([[kind.log for kind in emulator.settings.kinds]]))
+        return prediction(self._by_output(emulator.mean(X)), self._by_output(emulator.std(X)), logs)
 
     def success(self, X: Any) -> np.ndarray:
         """(m,) the chance that a run at each of (m, d) points gives a result, learnt from the finished runs."""
@@ -271,9 +288,3 @@ class Designer:
 def engine_of(designer: Designer) -> Engine:
     """The study and the model behind a Designer, for the package's own drivers."""
     return designer._engine
-
-
-def _check(settings: Settings, device: Any) -> None:
-    from asktell.catalogue import assemble
-
-    assemble(settings, device)

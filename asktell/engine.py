@@ -5,12 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from asktell.study import Run, Study
+from asktell.study import Run, Settings, Study
+from asktell.study.code import ROLES
 from asktell.study.recipes import MissingCode
 
 if TYPE_CHECKING:
-    from asktell.adviser import Adviser
     from asktell.analysis.snapshot import Snapshot
+    from asktell.selection.adviser import Adviser
 
 
 class Engine:
@@ -23,7 +24,7 @@ class Engine:
     @property
     def adviser(self) -> Adviser:
         if self._adviser is None:
-            from asktell.adviser import Adviser
+            from asktell.selection.adviser import Adviser
 
             self._adviser = Adviser(self.study, self._device)
         return self._adviser
@@ -35,22 +36,45 @@ class Engine:
     def snapshot(self) -> Snapshot:
         from asktell.analysis.snapshot import Snapshot
 
-        return Snapshot(self.study.settings, self.study.table(), self.adviser.emulator, self.adviser.score)
+        return Snapshot(self.study.table(), self.adviser.emulator, self.adviser.score)
 
     def snapshot_without_code(self) -> tuple[Snapshot, list[str]]:
         """A snapshot that makes do without the user's own code, which is not stored; and notes that say so."""
         stored, notes = self.study.settings, []
         if isinstance(stored.surrogate, MissingCode):
             notes.append(f"The default surrogate stands in for {stored.surrogate.name}, which is not stored.")
-            self.study.settings = replace(stored, surrogate="auto")
+            self.study.lend(surrogate="auto")
         if stored.space.missing:
             notes.append(
                 "The constraint functions are not stored, so plots ignore them and accuracy is that at the runs."
             )
         if not notes and not isinstance(stored.criterion, MissingCode):
             return self.snapshot(), notes
-        self.study.settings = replace(self.study.settings, criterion="auto")
-        return replace(self.snapshot(), settings=stored, score=None), notes
+        self.study.lend(criterion="auto")
+        return replace(self.snapshot(), score=None), notes
+
+    def amend(self, space: Any, fill: Any, changes: dict[str, Any], based_on: Settings | None = None) -> bool:
+        """Change the study's settings. Returns whether they were not so already."""
+        return self.study.amend(space, fill, changes, lambda settings: check(settings, self._device), based_on)
+
+    def export(self, path: Any) -> None:
+        from asktell.emulation.export import check_export, export
+
+        self.study.refresh()
+        file = check_export(path, self.study.settings)
+        if isinstance(self.study.settings.criterion, MissingCode):  # it has no part in a fit
+            self.study.lend(criterion="auto")
+        export(self.adviser.emulator(), file)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_adviser": None}  # a fit follows from the study, so a copy can make its own
+
+
+def check(settings: Settings, device: Any) -> None:
+    """Raise unless the criterion, the surrogate and the device suit each other and the study."""
+    parts: dict[str, Any] = {role: "auto" for role in ROLES if isinstance(getattr(settings, role), MissingCode)}
+    settings = replace(settings, **parts)
+    if (settings.criterion, settings.surrogate, device) != ("auto", "auto", "cpu"):  # the defaults need no torch
+        from asktell.emulation.catalogue import assemble
+
+        assemble(settings, device)

@@ -1,17 +1,18 @@
 """How good the surrogate is, judged by the runs that it was fitted to."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from asktell.analysis.accuracy import accuracy
+from asktell.analysis.advice import suggestions
 from asktell.analysis.snapshot import Snapshot
-from asktell.emulator import Emulator
+from asktell.emulation.emulator import Emulator
 from asktell.errors import NoDataError
-from asktell.study import Settings, Table
+from asktell.study import Output, Table
 
 FEWEST_RESULTS = 3
 Z95 = 1.959964
@@ -36,12 +37,13 @@ class History(NamedTuple):
     relative_error: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis:
     """The surrogate's accuracy. With several outputs each figure is (k,), NaN for an output with under 3 results.
 
     Attributes:
-        error: The estimated root mean square error over the space, in the output's units.
+        error: The estimated root mean square error over the space, in the output's units. With `log=True` it is that
+            of the logarithm, so 0.04 means 4%, and the next two are those of the logarithm too.
         relative_error: `error` over the response's standard deviation in the space; 1 while all results are equal.
         r2: 1 − `relative_error`², the share of the response's variance that the surrogate explains.
         coverage: The share of results inside the 95% interval predicted without them.
@@ -50,8 +52,8 @@ class Diagnosis:
         unexplored: A sentence for each way in which the runs never vary, such as an input that was held fixed.
         surprises: The five results furthest from their held-out predictions, the furthest first.
         ids: (n,) the successful runs.
-        observed, predicted, std: (n,) or (n, k) their results, and the mean and standard deviation (noise included)
-            predicted without them. All three are NaN for a result that is set aside.
+        observed, predicted, std, z: (n,) or (n, k) their results; the mean and standard deviation (noise included)
+            predicted without them; and the difference in standard deviations. All are NaN for a result set aside.
     """
 
     error: Any
@@ -66,7 +68,18 @@ class Diagnosis:
     observed: np.ndarray = field(repr=False)
     predicted: np.ndarray = field(repr=False)
     std: np.ndarray = field(repr=False)
+    z: np.ndarray = field(repr=False)
     _earlier: Callable[[], list[tuple[int, Any]]] = field(repr=False)
+    _suggest: Callable[[], list[str]] = field(repr=False)
+
+    def __repr__(self) -> str:
+        names = [*(each.name for each in fields(self) if each.repr), "suggestions"]
+        return f"Diagnosis({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
+
+    @cached_property
+    def suggestions(self) -> list[str]:
+        """A sentence for each output that `log=True` would help. Its first use fits a plain GP to find out."""
+        return self._suggest()
 
     @cached_property
     def history(self) -> History:
@@ -78,35 +91,39 @@ class Diagnosis:
 def diagnose(snapshot: Snapshot) -> Diagnosis:
     settings, table = snapshot.settings, snapshot.table
     done = table.status == "done"
-    observed = table.usable[done]
+    observed, current = table.usable[done], table.current[done]
     judged = np.flatnonzero((~np.isnan(observed)).sum(0) >= FEWEST_RESULTS).tolist()
     if not judged:
         raise NoDataError(f"Cross-validation needs at least {FEWEST_RESULTS} results. Tell more runs first.")
     error, relative, coverage = np.full((3, observed.shape[1]), np.nan)
     predicted, std, z = np.full((3, *observed.shape), np.nan)
     for k in judged:
-        found, scale, rows = accuracy(snapshot, k), snapshot.posterior(k).data.scale, ~np.isnan(observed[:, k])
-        flat = np.ptp(observed[rows, k]) == 0
+        found, data, rows = accuracy(snapshot, k), snapshot.posterior(k).data, ~np.isnan(observed[:, k])
+        flat, scale = np.ptp(observed[rows, k]) == 0, data.scale
         error[k], relative[k] = (
             (0.0, 1.0) if flat or not found.spread else (scale * found.error, found.error / found.spread)
         )
         predicted[rows, k], std[rows, k] = observed[rows, k] - scale * found.residuals, scale * found.deviations
+        if data.log:
+            predicted[rows, k] = data.value_of(data.y.cpu().numpy() - found.residuals)
+            std[rows, k] *= predicted[rows, k]
         z[rows, k] = found.residuals / found.deviations
-        coverage[k] = np.mean(np.abs(z[rows, k]) <= Z95)
+        counted = rows & current if (rows & current).sum() >= FEWEST_RESULTS else rows
+        coverage[k] = np.mean(np.abs(z[counted, k]) <= Z95)
 
     ids, names = table.ids[done], settings.outputs or (None,)
-    furthest = np.argsort(-np.abs(z), axis=None, kind="stable")[:_SURPRISES]  # NaN sorts last
+    furthest = np.argsort(-np.abs(z) * np.where(current, 1, np.nan)[:, None], axis=None, kind="stable")[:_SURPRISES]
     surprises = [
         Surprise(int(ids[i]), names[k], float(observed[i, k]), float(predicted[i, k]), float(z[i, k]))
         for i, k in zip(*np.unravel_index(furthest, z.shape), strict=True)
-        if not np.isnan(z[i, k])
+        if current[i] and not np.isnan(z[i, k])
     ]
 
     def shaped(values: np.ndarray) -> Any:
         return values if len(names) > 1 else values[:, 0] if values.ndim == 2 else float(values[0])
 
     emulator = snapshot.emulator
-    refit = partial(Emulator, settings, surrogate=emulator.surrogate, device=emulator.device)
+    refit = partial(Emulator, surrogate=emulator.surrogate, device=emulator.device)
     return Diagnosis(
         error=shaped(error),
         relative_error=shaped(relative),
@@ -120,20 +137,24 @@ def diagnose(snapshot: Snapshot) -> Diagnosis:
         observed=shaped(observed),
         predicted=shaped(predicted),
         std=shaped(std),
-        _earlier=partial(_earlier_errors, settings, table, refit),
+        z=shaped(z),
+        _earlier=partial(_earlier_errors, table, refit),
+        _suggest=partial(suggestions, snapshot, predicted),
     )
 
 
-def _earlier_errors(settings: Settings, table: Table, refit: Callable[..., Emulator]) -> list[tuple[int, Any]]:
+def error_text(error: float, kind: Output) -> str:
+    return f"{100 * error:.3g}%" if kind.log else f"{error:.3g} {kind.unit or ''}".strip()
+
+
+def _earlier_errors(table: Table, refit: Callable[..., Emulator]) -> list[tuple[int, Any]]:
     """The relative error of a few first parts of the study. They are refitted, as a study keeps no old models."""
     done = np.flatnonzero(table.status == "done")
-    first = max(FEWEST_RESULTS + 2, settings.space.dimension + 2, len(done) // 16)
+    first = max(FEWEST_RESULTS + 2, table.settings.space.dimension + 2, len(done) // 16)
     counts = np.unique(np.geomspace(first, max(len(done), first), _REFITS + 1).round().astype(int))
     errors, warm = [], None
     for count in counts[counts < len(done)]:
-        part = Snapshot(
-            settings, Table(*(column[: done[count - 1] + 1] for column in table)), partial(refit, warm=warm)
-        )
+        part = Snapshot(table.head(done[count - 1] + 1), partial(refit, warm=warm))
         try:
             errors.append((int(count), diagnose(part).relative_error))
         except NoDataError:

@@ -15,7 +15,7 @@ _BINS = 12
 
 
 class MainEffect(NamedTuple):
-    """The mean response, (g,), at each of an input's `values`, (g,); both in the user's units."""
+    """The mean response, (g,), at each of an input's `values`, (g,); in the user's units, and geometric for logs."""
 
     values: np.ndarray
     mean: np.ndarray
@@ -37,7 +37,7 @@ def main_effect(snapshot: Snapshot, k: int, j: int) -> MainEffect:
     values = sweep(space, j, _VALUES)
     X = np.tile(space.from_cube(sobol_points(snapshot, _BACKGROUND, space.dimension)), (len(values), 1))
     X[:, j] = np.repeat(values, _BACKGROUND)
-    return MainEffect(values, data.offset + data.scale * snapshot.mean(X, k).reshape(len(values), -1).mean(1))
+    return MainEffect(values, data.value_of(snapshot.mean(X, k).reshape(len(values), -1).mean(1)))
 
 
 def conditional_effects(snapshot: Snapshot, k: int) -> tuple[list[MainEffect], np.ndarray]:
@@ -48,7 +48,7 @@ def conditional_effects(snapshot: Snapshot, k: int) -> tuple[list[MainEffect], n
     for j, item in enumerate(space.inputs.values()):
         if isinstance(item, Choice):
             codes, slab = np.unique(item.to_unit(item.encode(X[:, j])).argmax(1), return_inverse=True)
-            values = sweep(space, j, _VALUES)[codes]
+            values = np.array(item.known, dtype=X.dtype)[codes]
         else:
             x = X[:, j].astype(float)
             values, slab = np.unique(x, return_inverse=True)
@@ -57,7 +57,7 @@ def conditional_effects(snapshot: Snapshot, k: int) -> tuple[list[MainEffect], n
                 slab = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
                 values = np.bincount(slab, x) / np.bincount(slab)
         mean = np.bincount(slab, y) / np.bincount(slab)
-        effects.append(MainEffect(values, data.offset + data.scale * mean))
+        effects.append(MainEffect(values, data.value_of(mean)))
         spreads.append(mean[slab].std())
     return effects, np.array(spreads)
 

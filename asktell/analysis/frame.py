@@ -19,7 +19,7 @@ def to_frame(study: Study) -> DataFrame:
         import pandas
     except ImportError as error:
         raise MissingExtraError.of("to_frame()", "pandas", "plot") from error
-    settings, records = study.settings, study.records
+    records, settings = study.records, study.settings
     outputs = settings.output_names
     columns: dict[str, Any] = {name: [run.x[j] for run in records] for j, name in enumerate(settings.space.names)}
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from asktell.analysis.snapshot import Snapshot
-from asktell.space import Choice, Integer, Real
+from asktell.space import Choice
+from asktell.space.inputs import Input
 from asktell.surrogates.compute import computing
 
 
@@ -39,9 +40,9 @@ def partition(snapshot: Snapshot, k: int) -> list[Leaf]:
     return found
 
 
-def _extent(item: Real | Integer | Choice, low: np.ndarray, high: np.ndarray) -> Any:
+def _extent(item: Input, low: np.ndarray, high: np.ndarray) -> Any:
     if isinstance(item, Choice):
-        corners = np.eye(item.width)
+        corners = np.eye(item.levels, item.width)
         return [item.values[i] for i in np.flatnonzero(((low <= corners) & (corners <= high)).all(1)).tolist()]
     ends = item.from_unit(np.array([low, high]))
     if item.step is not None:  # the nearest step may lie across the split

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from asktell.analysis import summary
-from asktell.analysis.diagnostics import FEWEST_RESULTS, Diagnosis
+from asktell.analysis.diagnostics import FEWEST_RESULTS, Diagnosis, error_text
 from asktell.analysis.partition import partition
 from asktell.analysis.plots import panels
 from asktell.analysis.plots.canvas import Row, loose_figure
@@ -45,7 +45,10 @@ def page(snapshot: Snapshot, runs: Sequence[Run], title: str, notes: Sequence[st
         _wide(summary.inputs_table(settings.space)),
     ]
     for layout in layouts(snapshot, range(len(snapshot.outputs)), at=at):
-        parts += [f"<h2>{escape(layout.name if settings.outputs else 'The response')}</h2>", *_output(layout)]
+        parts += [
+            f"<h2>{escape(snapshot.label(layout.k) if settings.outputs else 'The response')}</h2>",
+            *_output(layout),
+        ]
     if runs:
         listing = _wide(summary.runs_table(settings, runs))
         folded = f"<details><summary>Show all {len(runs):,}</summary>{listing}</details>"
@@ -78,26 +81,29 @@ def _accuracy(layout: Layout, diagnosis: Diagnosis) -> Iterator[str]:
     figures = diagnosis.error, diagnosis.relative_error, diagnosis.r2, diagnosis.coverage
     error, relative, r2, coverage = (np.ravel(figure)[k] for figure in figures)
     yield "<h3>Accuracy</h3>"
-    table = layout.snapshot.table
+    table, kind = layout.snapshot.table, layout.snapshot.settings.kinds[k]
     if (aside := table.aside[:, k]).any():
         yield _note(
             "These results lie far beyond all the others, so the surrogate leaves them out unless a run close by "
             "agrees. Use `asktell trust` on one that is right, and `asktell retract` on one that is wrong."
+            + " A result of 0 or less has no logarithm, and counts only if the output is amended."
+            * kind.log
         )
         wild = zip(table.ids[aside].tolist(), table.y[aside, k].tolist(), strict=True)
         yield _runs(layout, ["result"], list(wild), "Set aside")
     yield from map(_note, diagnosis.unexplored)
+    yield from (_note(text) for text in diagnosis.suggestions if text.startswith(f"{layout.name} is positive"))
     yield _say(
-        f"By cross-validation ({diagnosis.validation}), a prediction is off by about {error:.3g} (root mean square), "
-        f"which is {100 * relative:.3g}% of the response's standard deviation (R² = {r2:.4f}). "
+        f"By cross-validation ({diagnosis.validation}), a prediction is off by about {error_text(error, kind)} (root "
+        f"mean square), which is {100 * relative:.3g}% of the {'logarithm' if kind.log else 'response'}'s standard "
+        f"deviation (R² = {r2:.4f}). "
         f"The 95% intervals hold {coverage:.0%} of the results left out."
     )
     both = [layout.check(panel)[0].panels[0] for panel in (panels.validation, panels.history)]
     yield _picture([Row(both, width=10.5)], "Predicted against observed, and error against runs")
-    observed, predicted, std = (
-        values.reshape(n, -1)[:, k] for values in (diagnosis.observed, diagnosis.predicted, diagnosis.std)
+    observed, predicted, z = (
+        values.reshape(n, -1)[:, k] for values in (diagnosis.observed, diagnosis.predicted, diagnosis.z)
     )
-    z = (observed - predicted) / std
     furthest = np.argsort(-np.abs(z), kind="stable")[: min(5, layout.results)]
     rows = [[diagnosis.ids[i], observed[i], predicted[i], f"{z[i]:+.1f}"] for i in furthest]
     header = ["observed", "predicted without it", "standard deviations off"]

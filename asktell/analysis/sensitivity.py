@@ -142,6 +142,8 @@ def _effect(snapshot: Snapshot, columns: list[int], j: int) -> MainEffect:
 
 def _notes(snapshot: Snapshot, columns: list[int]) -> tuple[str, ...]:
     notes = [f"{sentence} The indices leave that out." for sentence in snapshot.unexplored(columns)]
+    for k in (k for k in columns if snapshot.settings.kinds[k].log):
+        notes.append(f"The indices of {snapshot.outputs[k]} are shares of the variance of its logarithm.")
     if isinstance(snapshot.settings.candidates, np.ndarray):
         notes.append("The indices are over the whole box, which the candidate pool may not fill.")
     if (failing := max(1 - snapshot.works(snapshot.region, k).mean() for k in columns)) > 0.05:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from asktell.emulator import Emulator
+from asktell.emulation.emulator import Emulator
 from asktell.errors import NoDataError
 from asktell.space import Choice
 from asktell.study import Settings, Table
@@ -29,10 +29,13 @@ _UNSEEN = {
 class Snapshot:
     """The runs in `table`, with a way to `fit` them and, if the criterion is at hand, to `score` points."""
 
-    settings: Settings
     table: Table
     fit: Callable[[Table], Emulator]
     score: Callable[[np.ndarray], np.ndarray] | None = None
+
+    @property
+    def settings(self) -> Settings:
+        return self.table.settings
 
     @cached_property
     def emulator(self) -> Emulator:
@@ -42,6 +45,11 @@ class Snapshot:
     def outputs(self) -> tuple[str, ...]:
         """A name for each output, even if the user gave none."""
         return self.settings.output_names
+
+    def label(self, k: int) -> str:
+        """An output's name with its unit."""
+        unit = self.settings.kinds[k].unit
+        return self.outputs[k] + (f" ({unit})" if unit else "")
 
     def index(self, output: str | None, method: str) -> int:
         """The column of the one output that `method` is asked about."""
@@ -100,7 +108,7 @@ class Snapshot:
 
     def works(self, X: np.ndarray, k: int) -> np.ndarray:
         """(m,) whether the finished run nearest to each point gave output `k`."""
-        finished = np.isin(self.table.status, ["done", "failed"])
+        finished = self.table.tried[:, k]
         worked, space = self.has_result(k)[finished], self.settings.space
         if worked.all():
             return np.ones(len(X), dtype=bool)

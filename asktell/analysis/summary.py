@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from asktell.space import Choice, Integer, Real, Space
-from asktell.study import Run, Settings, Study
+from asktell.space import Choice, Integer, Space
+from asktell.space.inputs import Fixed, Input
+from asktell.study import Output, Run, Settings, Study
 
 _INPUTS = 12
 _RUNS = 5
@@ -18,7 +19,7 @@ _VALUES = 8
 
 def summary(study: Study) -> str:
     """The compact view that Jupyter shows."""
-    settings, runs = study.settings, study.runs
+    runs, settings = study.runs, study.settings
     parts = [f"<p><strong>Designer</strong>: {escape(counts(runs))}<br>{escape(setup(settings))}</p>"]
     parts.append(inputs_table(settings.space, _INPUTS))
     if runs:
@@ -34,8 +35,10 @@ def counts(runs: Sequence[Run]) -> str:
 
 def setup(settings: Settings) -> str:
     parts = [f"criterion {_name(settings.criterion)}", f"surrogate {_name(settings.surrogate)}"]
-    if settings.outputs:
-        parts.append(f"output{'s' * (len(settings.outputs) > 1)} {', '.join(settings.outputs)}")
+    if settings.outputs or settings.kinds != (Output(),):
+        pairs = zip(settings.output_names, settings.kinds, strict=True)
+        names = [kind.label(name) + " in logarithms" * kind.log for name, kind in pairs]
+        parts.append(f"output{'s' * (len(names) > 1)} {', '.join(names)}")
     if settings.space.constrained:
         parts.append("with constraints")
     if isinstance(settings.candidates, np.ndarray):
@@ -53,7 +56,7 @@ def inputs_table(space: Space, most: int | None = None) -> str:
 
 def runs_table(settings: Settings, runs: Sequence[Run], most: int | None = None, caption: str = "") -> str:
     """The runs, with at most `most` inputs and as many outputs."""
-    inputs, outputs = settings.space.names, settings.output_names
+    inputs, outputs = settings.space.names, list(map(Output.label, settings.kinds, settings.output_names))
     messages = any(run.message for run in runs)
 
     def cut(cells: Sequence[Any]) -> list[Any]:
@@ -84,7 +87,9 @@ def _name(part: Any) -> str:
     return part if isinstance(part, str) else str(getattr(part, "name", type(part).__name__))
 
 
-def _range(item: Real | Integer | Choice) -> str:
+def _range(item: Input) -> str:
+    if isinstance(item, Fixed):
+        return f"fixed at {item.value:.15g}"
     if isinstance(item, Choice):
         more = f" and {item.levels - _VALUES} more" if item.levels > _VALUES else ""
         return ", ".join(map(text, item.values[:_VALUES])) + more

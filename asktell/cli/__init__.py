@@ -12,6 +12,7 @@ from asktell.errors import AskTellError, AskTellWarning, ExhaustedError, InputEr
 
 MODULES = {
     "init": "init",
+    "amend": "amend",
     "ask": "ask",
     "tell": "tell",
     "cancel": "by_id",

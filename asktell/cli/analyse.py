@@ -36,6 +36,7 @@ def diagnose(folder: str, as_json: bool, device: str) -> None:
     from asktell.analysis import diagnostics
 
     found, space, table = diagnostics.diagnose(snapshot), snapshot.settings.space, snapshot.table
+    kinds = snapshot.settings.kinds
     figures = np.column_stack([getattr(found, figure) for figure in _FIGURES]).tolist()
     surprises = [
         {**each._asdict(), "output": each.output or snapshot.outputs[0], "inputs": space.as_dict(x)}
@@ -47,14 +48,22 @@ def diagnose(folder: str, as_json: bool, device: str) -> None:
             name: dict(zip(_FIGURES, row, strict=True)) for name, row in zip(snapshot.outputs, figures, strict=True)
         }
         rest = {"set_aside": found.set_aside, "unexplored": found.unexplored, "surprises": surprises, "notes": notes}
-        return _write_json({"runs": len(found.ids), "validation": found.validation, "outputs": outputs, **rest})
+        return _write_json(
+            {
+                "runs": len(found.ids),
+                "validation": found.validation,
+                "suggestions": found.suggestions,
+                "outputs": outputs,
+                **rest,
+            }
+        )
     rows = [
-        (name, f"{error:.3g}", f"{100 * relative:.3g}%", f"{r2:.4f}", f"{coverage:.0%}")
-        for name, (error, relative, r2, coverage) in zip(snapshot.outputs, figures, strict=True)
+        (name, diagnostics.error_text(error, kind), f"{100 * relative:.3g}%", f"{r2:.4f}", f"{coverage:.0%}")
+        for name, kind, (error, relative, r2, coverage) in zip(snapshot.outputs, kinds, figures, strict=True)
         if not math.isnan(error)
     ]
     notes += [f"{name} has too few results." for name in snapshot.outputs if name not in [row[0] for row in rows]]
-    notes += [f"Set aside, as far beyond the other results: {runs_text(found.set_aside)}."] * bool(found.set_aside)
+    notes += [f"Set aside, and so left out of the fit: {runs_text(found.set_aside)}."] * bool(found.set_aside)
     header = ("run", "output", "observed", "predicted", "z", *space.names)
     furthest = [(*list(each.values())[:4], f"{each['z']:+.1f}", *each["inputs"].values()) for each in surprises]
     _write_text(
@@ -63,7 +72,7 @@ def diagnose(folder: str, as_json: bool, device: str) -> None:
         "",
         "The most surprising results:",
         *_aligned(header, furthest),
-        notes=[*found.unexplored, *notes],
+        notes=[*found.unexplored, *found.suggestions, *notes],
     )
 
 

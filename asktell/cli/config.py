@@ -1,13 +1,14 @@
-"""The TOML file of `asktell init --config`."""
+"""The TOML file of `--config`."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
-from asktell.cli.definitions import parse_input
+from asktell.cli.definitions import OUTPUT_FORMS, outputs_of, parse_input, parse_output
 from asktell.errors import InputError
 from asktell.space import Choice, Integer, Real
-from asktell.study import Recipe
+from asktell.study import Output, Recipe
 from asktell.tables.encoding import decode
 
 KEYS = {
@@ -36,12 +37,27 @@ def read_config(path: Path) -> dict[str, Any]:
             raise InputError(f"{path}: {key} cannot be {value!r}. `asktell init --help` shows an example.")
     config["inputs"] = [(name, _input(name, value)) for name, value in config.get("inputs", {}).items()]
     config["constraints"] = [str(constraint) for constraint in config.get("constraints", [])]
+    if isinstance(outputs := config.get("outputs"), dict):
+        config["outputs"] = {name: _output(name, value) for name, value in outputs.items()}
+    elif outputs and any(
+        re.search(":(log|unit=|weight=)", str(text)) for text in ([outputs] if isinstance(outputs, str) else outputs)
+    ):
+        config["outputs"] = outputs_of([outputs] if isinstance(outputs, str) else list(map(str, outputs)))
     if "candidates" in config:
         config["candidates"] = path.parent / config["candidates"]
     for key in ("criterion", "surrogate"):
         if isinstance(options := config.get(key), dict):
             config[key] = Recipe(str(options.pop("name", "")), options)
     return config
+
+
+def _output(name: str, value: Any) -> Any:
+    if isinstance(value, str) and not isinstance(value := parse_output(f"y:{value}")[1], Output | float):
+        raise InputError(f"Output {name!r} cannot be read. After its name, {OUTPUT_FORMS}")
+    try:
+        return Output(**value) if isinstance(value, dict) else value
+    except TypeError:
+        raise InputError(f"Output {name!r} takes log, unit and weight. It has {', '.join(value)}.") from None
 
 
 def _input(name: str, value: Any) -> Any:

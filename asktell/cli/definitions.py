@@ -1,25 +1,20 @@
-"""The short texts that define inputs, constraints and models in `asktell init`."""
+"""The short texts that define inputs, outputs, constraints and models."""
 
 import math
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from asktell.errors import InputError
 from asktell.space import Choice, Integer, Real
-from asktell.study import Recipe
-from asktell.tables.numbers import parse_number
+from asktell.space.constraints import LinearRow
+from asktell.space.inputs import Fixed, Input
+from asktell.study import Output, Recipe
+from asktell.tables.numbers import is_number, parse_number
 
 INPUT_FORMS = "Write LOW:HIGH, followed by :log, :int, :step=SIZE or :unit=TEXT as needed; or a list such as a,b,c."
+OUTPUT_FORMS = "write NAME, followed by :log, :unit=TEXT or :weight=NUMBER as needed."
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-
-
-class LinearRow(NamedTuple):
-    """Quacks like SciPy's LinearConstraint, which takes half a second to import."""
-
-    A: list[float]
-    lb: float
-    ub: float
 
 
 def parse_input(name: str, text: str) -> Real | Integer | Choice:
@@ -43,8 +38,32 @@ def parse_input(name: str, text: str) -> Real | Integer | Choice:
     return kind(low, high, *(() if kind is Integer else (log, step if "step" in options else None)), unit=unit)
 
 
-def input_text(kind: Real | Integer | Choice) -> str:
+def parse_output(text: str) -> tuple[str, Output | float | None]:
+    """A name, and its definition or its bare weight if it has one, from "drag:log:unit=counts" or "lift=2"."""
+    parts, options = text.split(":"), dict[str, Any]()
+    while len(parts) > 1 and re.fullmatch("log|(unit|weight)=.+", parts[-1].strip()):
+        option, _, value = parts.pop().strip().partition("=")
+        options[option] = value or True
+    name, equals, weight = ":".join(parts).rpartition("=")
+    name, weight = name if equals else weight, options.pop("weight", weight if equals else None)
+    if "," in name or (weight is not None and not is_number(weight)) or not name:
+        raise InputError(f"An output cannot be {text!r}. Give it once for each, with no commas: {OUTPUT_FORMS}")
+    size = None if weight is None else parse_number(weight)
+    return name, Output(**options, weight=1 if size is None else size) if options else size
+
+
+def outputs_of(texts: Sequence[str]) -> list[str] | dict[str, Output | float]:
+    """As the Designer takes them."""
+    pairs = list(map(parse_output, texts))
+    if all(kind is None for _, kind in pairs) or len(dict(pairs)) < len(pairs):
+        return [name for name, _ in pairs]
+    return {name: 1 if kind is None else kind for name, kind in pairs}
+
+
+def input_text(kind: Input) -> str:
     """An input in the form that `parse_input` reads."""
+    if isinstance(kind, Fixed):
+        return f"{kind.value:.15g} (fixed)"
     if isinstance(kind, Choice):
         return ",".join(map(str, kind.values))
     parts = [f"{kind.low:.15g}", f"{kind.high:.15g}", "log" * kind.log]

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from asktell.cli.options import device_option, file_options, json_option, study_argument, write_table
-from asktell.designer import Designer
+from asktell.designer import Designer, engine_of
 from asktell.errors import InputError
 from asktell.study.records import as_points
 from asktell.study.settings import unused_name
@@ -26,7 +26,8 @@ def predict(
     """Predict the simulator at the points in a file.
 
     FILE is any table that `tell` reads, or - for stdin, with a column for each input. The output is CSV: the inputs,
-    then the mean and standard deviation of the noise-free response.
+    then the mean and standard deviation of the noise-free response. An output in logarithms also gets the low and
+    high ends of its 95% interval.
 
     \b
     Examples:
@@ -35,7 +36,8 @@ def predict(
       echo '{"mach": 2, "Re": 1e6}' | asktell predict wing -
     """
     designer = Designer.open(folder, device=device)
-    space, outputs = designer.space, designer.outputs or ("",)
+    settings = engine_of(designer).study.settings
+    space = settings.space
     cells = read_cells(Source(file, **reading), space)
     X = cells.points(cells.sheet.rows, space)
     if len(X) == 0:
@@ -44,11 +46,12 @@ def predict(
     for column, label in enumerate(cells.sheet.header.cells if keep_columns else ()):
         if column not in cells.columns.values():
             table[unused_name(label, table)] = cells.as_written(column)
-    mean, std = (values.reshape(len(X), -1).T.tolist() for values in designer.predict(X))
-    for index, output in enumerate(outputs):
-        prefix = f"{output}_" if len(outputs) > 1 else ""
-        table[unused_name(f"{prefix}mean", table)] = mean[index]
-        table[unused_name(f"{prefix}std", table)] = std[index]
+    found = designer.predict(X)
+    figures = dict(zip(("mean", "std", "low", "high"), (*found, *found.interval()), strict=True))
+    for index, (output, kind) in enumerate(zip(settings.output_names, settings.kinds, strict=True)):
+        for figure in list(figures)[: 4 if kind.log else 2]:
+            name = unused_name(f"{output}_{figure}" if len(settings.kinds) > 1 else figure, table)
+            table[name if as_json else kind.label(name)] = figures[figure].reshape(len(X), -1)[:, index].tolist()
     if success:
         table[unused_name("success", table)] = designer.success(X).tolist()
     write_table(table, as_json)

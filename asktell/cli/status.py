@@ -10,6 +10,7 @@ import click
 from asktell.cli.definitions import input_text
 from asktell.cli.options import SECONDS, json_option, printable, study_argument, write
 from asktell.study import Study
+from asktell.study.aside import why_aside
 from asktell.study.recipes import describe
 from asktell.study.records import STATUSES, Record
 
@@ -59,22 +60,26 @@ def _settings(study: Study) -> Iterator[tuple[str, Any]]:
         yield "candidates", f"{len(pool)} rows" if hasattr(pool, "shape") else type(pool).__name__
     yield "model", f"criterion {describe(settings.criterion)}, surrogate {describe(settings.surrogate)}"
     yield "seed", settings.seed
+    if settings.amended:
+        yield "amended", f"{settings.amended} time(s)"
 
 
 def _runs(study: Study, by_status: dict[str, list[Record]], now: float) -> Iterator[tuple[str, Any]]:
     done, pending, failed = by_status["done"], by_status["pending"], by_status["failed"]
-    names, aside = study.settings.output_names, study.set_aside()
+    names, kinds, aside = study.settings.output_names, study.settings.kinds, study.set_aside()
     wild = {(run.id, k) for run, k in aside}
-    extremes = {}
+    table = study.table() if study.settings.amended else None
+    extremes, former = {}, set(table.ids[~table.current].tolist() if table else ())
     for k, name in enumerate(names):
         found = [(value, run.id) for run in done if (value := run.y[k]) is not None and (run.id, k) not in wild]
-        yield "output", f"{name}, from {min(found)[0]:.6g} to {max(found)[0]:.6g}" if found else name
-        if len(found) > 1:
-            extremes[name] = min(found)[1], max(found)[1]
+        label = kinds[k].label(name) + " in logarithms" * kinds[k].log
+        yield "output", f"{label}, from {min(found)[0]:.6g} to {max(found)[0]:.6g}" if found else label
+        if len(within := [pair for pair in found if pair[1] not in former]) > 1:
+            extremes[name] = min(within)[1], max(within)[1]
     shown = ("done", "pending", "failed", *(status for status in ("cancelled", "retracted") if by_status[status]))
     yield "runs", ", ".join(f"{len(by_status[status])} {status}" for status in shown)
     for run, k in aside[:LISTED]:
-        yield "set aside", f"run {run.id}, as {names[k]} = {run.y[k]:.6g} is far beyond the other results"
+        yield "set aside", f"run {run.id}, as {names[k]} = {run.y[k]:.6g} {why_aside(run.y[k], kinds[k])}"
     if len(aside) > LISTED:
         yield "set aside", f"and {len(aside) - LISTED} more"
     for name, (lowest, highest) in extremes.items():

@@ -8,7 +8,9 @@ from typing import Any
 import click
 
 from asktell.cli.options import file_options, number, runs_text, say, study_argument
-from asktell.study import Study
+from asktell.errors import InputError
+from asktell.study import Settings, Study
+from asktell.study.parsing import Parser
 from asktell.study.records import Point
 from asktell.study.results import parse_noise, parse_results
 from asktell.study.telling import Told
@@ -73,28 +75,35 @@ def tell(
         from asktell.study.tabular import read_results
         from asktell.tables.sources import Source
 
+        runs, settings = study.records, study.settings
         ids = {"ignore_ids": ignore_ids or replicate, "trust_ids": trust_ids, "moved": moved}
-        told = [row for file in files for row in read_results(Source(file, **reading), study, **ids)]
+        told = [row for file in files for row in read_results(Source(file, **reading), settings, runs, **ids)]
+        changed, count = study.record(told, settings, replicate=replicate), len(told)
     else:
-        names = study.settings.output_names
-        (y,) = parse_results(_by_output(values, names, "--value") if values else None, 1, names)
-        (levels,) = parse_noise(_by_output(noise, names, "--noise", shared=True) if noise else None, 1, names)
-        told = [Told(id, _point(study, id, reading["constants"]), y, levels, message or None, moved=moved)]
-    changed = study.record(told, replicate=replicate)
+
+        def parse(settings: Settings) -> list[Told]:
+            names = settings.output_names
+            (y,) = parse_results(_by_output(values, names, "--value") if values else None, 1, names)
+            (levels,) = parse_noise(_by_output(noise, names, "--noise", shared=True) if noise else None, 1, names)
+            return [Told(id, None, y, levels, message or None, moved=moved)]
+
+        def one(parser: Parser) -> list[Told]:
+            (row,) = parser.in_any_terms(parse, [])
+            return [row._replace(x=_point(parser, study.settings, id, reading["constants"]))]
+
+        changed, count = study.record(one), 1
     statuses = dict.fromkeys(run.status for run in changed)
     parts = [f"{runs_text([run.id for run in changed if run.status == status])} as {status}" for status in statuses]
-    known = f" {len(told) - len(changed)} row(s) changed nothing." if len(told) > len(changed) else ""
+    known = f" {count - len(changed)} row(s) changed nothing." if count > len(changed) else ""
     say(f"Recorded {'; '.join(parts)}.{known}" if changed else "Nothing new to record.")
 
 
-def _point(study: Study, id: int, inputs: dict[str, str]) -> Point | None:
+def _point(parser: Parser, settings: Settings, id: int, inputs: dict[str, str]) -> Point | None:
     if not inputs:
         return None
     from asktell.tables.sources import input_value
 
-    return study.changed_point(
-        id, {name: input_value(study.settings.space, name, text) for name, text in inputs.items()}
-    )
+    return parser.changed_point(id, {name: input_value(settings.space, name, text) for name, text in inputs.items()})
 
 
 def _by_output(texts: Sequence[str], names: Sequence[str], option: str, *, shared: bool = False) -> dict[str, float]:
@@ -103,7 +112,7 @@ def _by_output(texts: Sequence[str], names: Sequence[str], option: str, *, share
         pairs = [(name.strip(), value) for name, _, value in (text.rpartition("=") for text in texts)]
         given = [name for name, _ in pairs]
         if not set(given) <= set(names) or len(set(given)) < len(given):
-            raise click.BadParameter(f"name each output once at most; they are {', '.join(names)}.", param_hint=option)
+            raise InputError(f"In {option}, name each output once at most; they are {', '.join(names)}.")
         return {name: number(value, option) for name, value in pairs}
     if len(texts) == 1 < len(names):  # a line of the simulator's output
         texts = re.split(r"\s*,\s*|\s+", texts[0].strip())
@@ -112,5 +121,5 @@ def _by_output(texts: Sequence[str], names: Sequence[str], option: str, *, share
         numbers *= len(names)
     if len(numbers) != len(names):
         problem = f"got {len(numbers)} number(s) for {', '.join(names)}. Give one for each, or use NAME=NUMBER."
-        raise click.BadParameter(problem, param_hint=option)
+        raise InputError(f"{option} {problem}")
     return dict(zip(names, numbers, strict=True))

@@ -1,10 +1,12 @@
 """What a criterion is given, and what it gives back."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from asktell.space import Space
@@ -30,6 +32,14 @@ class Context:
     candidates: Tensor
     pool: bool
     seed: int
+    former: Tensor | None = None  # (f, D) runs that an amendment has left outside the space; for the built-in criteria
+
+    def current(self, U: Tensor) -> Tensor:
+        """(m,) which of the runs at `U` belong to the space as it stands; all of them, if none does."""
+        kept = U.new_ones(len(U), dtype=torch.bool)
+        if self.former is not None and len(self.former):
+            kept = torch.cdist(U, self.former, p=math.inf).amin(1) > 0
+        return kept if kept.any() else ~kept
 
     def inputs(self, U: Tensor) -> np.ndarray:
         """(m, d) points in the user's units."""

@@ -39,7 +39,7 @@ class Contour:
     def scorer(self, posterior: Posterior, context: Context) -> Scorer:
         assert self.level is not None
         data, reference = posterior.data, context.reference
-        level = min(max((self.level - data.offset) / data.scale, -1e6), 1e6)
+        level = min(max(data.standardised(self.level), -1e6), 1e6)
         gap = (posterior.mean(reference) - level).square()
         band = gap[context.weights >= context.weights.mean() / 2].quantile(_BAND)
         spread = posterior.error_variance(reference) + band + 1e-24

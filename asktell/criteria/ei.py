@@ -59,9 +59,10 @@ class _Improvement(Scorer):
 
     def __init__(self, posterior: Posterior, context: Context, sign: int) -> None:
         self._posterior, self._context, self._sign = posterior, context, sign
+        self._runs = posterior.data.subset(context.current(posterior.data.X))
 
     def suggest(self) -> Tensor:
-        data = self._posterior.data
+        data = self._runs
         return variations(data.X[(self._sign * data.y).argsort(descending=True)], self._context)
 
 
@@ -74,7 +75,7 @@ class _ClosedForm(_Improvement):
         super().__init__(posterior, context, sign)
         self._conditioned = Conditioned(posterior)
         self._gain = Remembered(lambda X: sign * posterior.mean(X))
-        self._best = (sign * posterior.mean(posterior.data.X)).max()  # not the best result, which may be lucky noise
+        self._best = (sign * posterior.mean(self._runs.X)).max()  # not the best result, which may be lucky noise
 
     def score(self, X: Tensor) -> Tensor:
         variance, noise = self._conditioned.variance(X), self._posterior.noise_at(X)
@@ -94,7 +95,7 @@ class _OverDraws(_Improvement):
     def __init__(self, posterior: Posterior, context: Context, sign: int) -> None:
         super().__init__(posterior, context, sign)
         self._gains = Remembered(self._draw)
-        self._best = (sign * posterior.data.y).max()
+        self._best = (sign * self._runs.y).max()
 
     def _draw(self, X: Tensor) -> Tensor:
         return self._sign * self._posterior.draws(X, _DRAWS, self._context.seed)

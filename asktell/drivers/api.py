@@ -7,12 +7,10 @@ from datetime import timedelta
 from numbers import Integral, Real
 from typing import Any, get_args
 
-import numpy as np
-
 from asktell.designer import Designer, engine_of
+from asktell.drivers.binding import Binding
 from asktell.drivers.command import Command
 from asktell.drivers.coordinator import Coordinator, Summary
-from asktell.drivers.evaluation import Evaluator
 from asktell.drivers.executors import Borrowed
 from asktell.drivers.failures import Redo
 from asktell.drivers.goal import Goal
@@ -79,16 +77,13 @@ def run(
             raise InputError(f"{name} must be a positive number, not {value!r}.")
 
     engine = engine_of(designer)
-    study, space, outputs = engine.study, designer.space, designer.outputs
-    if isinstance(simulator, Command):
-        example = space.as_dict(space.from_cube(np.full((1, space.dimension), 0.5))[0])
-        simulator = simulator._for_study(example, outputs, study.path, local=executor is None)
+    study, binding = engine.study, Binding(simulator, engine.study, local=executor is None)
     display = Progress(budget, shown=progress)
     live_plot = LivePlot(designer, display.say) if plot else None
     goal = Goal(designer, int(budget), time_limit, target_error)
 
     with Signals() as signals, Owner(study.path) as owner:
-        evaluate = Evaluator(simulator, outputs)
+        evaluate = binding.evaluate
         place: Workers
         if isinstance(executor, Slurm):
             place = SlurmJobs(executor, evaluate, study.path, display.say)
@@ -99,7 +94,9 @@ def run(
             place = Processes(evaluate)
         else:
             place = Inline(evaluate, signals)
-        return Coordinator(engine, goal, place, workers, retries, redo, owner, signals, display, live_plot).drive()
+        return Coordinator(
+            engine, binding, goal, place, workers, retries, redo, owner, signals, display, live_plot
+        ).drive()
 
 
 def _check_count(name: str, value: Any, least: int, most: float = math.inf) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 from asktell.errors import InputError
 
-_WINDOWS_PATH = re.compile(r"""(?:^|[\s"=])(?:[A-Za-z]:|\.\.?|\\)\\\w|\w\\[\w.-]+\.(?:exe|bat|cmd)\b""")
+_WINDOWS_PATH = re.compile(r"""(?:^|[\s"=])(?:[A-Za-z]:|\.\.?|\\\\[\w.-]+)\\\w|\w\\[\w.-]+\.(?:exe|bat|cmd)\b""")
 
 
 def split(arguments: str | Sequence[object]) -> list[str]:
@@ -45,6 +45,6 @@ def _words(text: str) -> list[str]:
     """Quotes work as in a POSIX shell. So do backslashes, except on Windows and beside a Windows path."""
     lexer = shlex.shlex(text, posix=True)
     lexer.whitespace_split, lexer.commenters = True, ""
-    if os.name == "nt" or _WINDOWS_PATH.search(text):
+    if os.name == "nt" or (_WINDOWS_PATH.search(text) and not re.search(r'\\"\S', text)):
         lexer.escape = ""
     return list(lexer)

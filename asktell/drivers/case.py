@@ -25,7 +25,7 @@ class _Entry(NamedTuple):
 
 
 class Case:
-    """What `paths` put in a run's folder. Those that match `link` are linked; `result` and `runs` are never copied."""
+    """What `paths` put in a run's folder. Those that match `link` are linked, and `runs` is left out."""
 
     def __init__(self, paths: Sequence[Path], link: Sequence[str], result: str, runs: Path) -> None:
         self._unmatched, self._link, self._runs = set(link), link, runs.resolve()
@@ -39,7 +39,9 @@ class Case:
                 raise InputError(f"The template {error.filename or path} cannot be read: {error.strerror}.") from None
         if self._unmatched:
             raise InputError(f"Nothing in the template matches {min(self._unmatched)!r}, which is to be linked.")
-        self._keep_private(PurePosixPath(Path(result).as_posix()))
+        for part in (*Path(result).parents, Path(result)):
+            if (found := self._entries.get(part.as_posix())) and os.path.isabs(found.target or ""):
+                raise InputError(f"Runs would share the result file {result}, as {part} is a link. Copy that instead.")
 
     @property
     def texts(self) -> list[str]:
@@ -93,9 +95,9 @@ class Case:
                 yield name.removesuffix(".template"), _template(path)
             elif path.with_name(f"{path.name}.template").is_file() or self._holds_runs(path):
                 continue
-            elif self._is_linked(name):
+            elif self._is_linked(name) or (path.is_symlink() and os.path.isabs(_target(path, root))):
                 if inner := next(path.rglob("*.template"), None) if path.is_dir() else None:
-                    raise InputError(f"{path} cannot be linked, as {inner} has to be filled in. Link less of it.")
+                    raise InputError(f"{path} cannot be linked, as {inner} has to be filled in. Copy that part.")
                 yield name, _Entry(path, str(path.resolve()))
             elif path.is_symlink():
                 yield name, _Entry(path, _target(path, root))
@@ -117,15 +119,14 @@ class Case:
         self._unmatched -= matched
         return bool(matched)
 
-    def _keep_private(self, result: PurePosixPath) -> None:
-        """A result file that a trial left in the case folder, or that runs share, would pass for each run's own."""
-        for part in (*result.parents, result):
-            if (entry := self._entries.get(str(part))) and os.path.isabs(entry.target or ""):
-                raise InputError(f"Runs would share the result file {result}, as {part} is a link. Copy that instead.")
-        for root in self._roots:
-            name = self.name_of(str((root / result).resolve()))
-            if name and self._entries[name].text is None:
-                del self._entries[name]
+    def clear(self, result: str, folder: Path) -> None:
+        """A result file that a trial left in the case folder, or that runs share, would pass for this run's own."""
+        path = (folder / result).resolve()
+        if not path.is_relative_to(folder.resolve()):
+            raise SimulatorError(f"Runs would share the result file {path}, which a link leads to. Copy that instead.")
+        entry = self._entries.get(path.relative_to(folder.resolve()).as_posix())
+        if entry and entry.text is None:
+            path.unlink()
 
 
 def _is_folder(entry: _Entry) -> bool:

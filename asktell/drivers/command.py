@@ -22,6 +22,7 @@ from asktell.drivers.outcome import Outcome, outcome_of
 from asktell.drivers.output import read_result, tail
 from asktell.drivers.process_tree import describe_exit, end_trees, was_killed
 from asktell.errors import AskTellWarning, DataWarning, InputError, SimulatorError
+from asktell.study import Settings
 from asktell.tables.latest import Result
 
 FilePath = str | os.PathLike[str]
@@ -76,12 +77,13 @@ class Command:
             raise InputError(f"The pattern {pattern} is not a regular expression: {error}.") from None
         self._result_file = str(result_file or "stdout.txt")
         self._folder = Path(folder or "asktell-runs").absolute()
-        paths, patterns = [Path(path) for path in _listed(template)], [str(each) for each in _listed(link)]
-        self._case = Case(paths, patterns, self._result_file, self._folder)
+        self._sources = [Path(path).absolute() for path in _listed(template)], [str(each) for each in _listed(link)]
+        self._case = Case(*self._sources, self._result_file, self._folder)
         self._arguments = anchored(split(arguments), self._own_name)
         self._timeout, self._renamed, self._keep = timeout, dict(rename or {}), keep
         self._folder_given = folder is not None
         self._outputs: tuple[str, ...] | None = None
+        self._units: dict[str, str | None] = {}
 
     def __call__(self, point: Mapping[str, Any] | Sequence[float]) -> Any:
         """Run the program at one point, as a trial. Gives a float, a list of floats or a dict by name."""
@@ -91,10 +93,10 @@ class Command:
         return result[0] if isinstance(result, list) and len(result) == 1 else result
 
     def _for_study(
-        self, example: Mapping[str, Any], outputs: tuple[str, ...] | None, path: Path | None, *, local: bool
+        self, example: Mapping[str, Any], settings: Settings, path: Path | None, *, local: bool, added: Sequence[str]
     ) -> "Command":
         """A copy that knows the study, once the placeholders have been checked against an `example` of its inputs."""
-        values = {"id": 1, **example}
+        values, outputs = {"id": 1, **example}, settings.outputs
         bodies = self._case.texts
         in_arguments, in_templates = (
             {name for text in texts for name in placeholders.find(text, values)} for texts in (self._arguments, bodies)
@@ -106,9 +108,14 @@ class Command:
                 f"{{{unknown[0]}}} is not an input; the inputs are {', '.join(example)}. "
                 f"If the braces are meant for the program, write {{{{{unknown[0]}}}}}."
             )
+        if len(unused) < len(example) and (ignored := [name for name in added if name in unused]):
+            raise InputError(
+                f"The study has gained the input {ignored[0]}, which no placeholder passes on. "
+                f"Put {{{ignored[0]}}} in the command or a template, and start again."
+            )
         if 0 < len(unused) < len(example):
             message = f"No placeholder passes on {', '.join(unused)}. The program can read it only from inputs.json."
-            warnings.warn(message, AskTellWarning, stacklevel=4)
+            warnings.warn(message, AskTellWarning, stacklevel=6)
         for text in self._arguments + bodies:
             placeholders.fill(text, values)
         if strange := [name for name in self._renamed.values() if outputs and name not in outputs]:
@@ -122,13 +129,20 @@ class Command:
             raise InputError(f"The program {program} cannot be started. {remedy}.")
         bound = copy.copy(self)
         bound._outputs = outputs
+        bound._units = {name: kind.unit for name, kind in zip(settings.output_names, settings.kinds, strict=True)}
         if path is not None and not self._folder_given:
             bound._folder = path / "runs"
         return bound
 
-    def _make(self, point: Mapping[str, Any] | Sequence[float], run_id: int) -> Outcome:
+    def _reread(self) -> "Command":
+        """A copy with the templates as they are now."""
+        fresh = copy.copy(self)
+        fresh._case = Case(*self._sources, self._result_file, self._folder)
+        return fresh
+
+    def _make(self, point: Mapping[str, Any] | Sequence[float], run_id: int, earlier: tuple[str, ...]) -> Outcome:
         (values, doubt), folder = self._launch(point, run_id)
-        outcome = outcome_of(values, self._outputs)
+        outcome = outcome_of(values, self._outputs, earlier)
         if outcome.succeeded and (doubt or outcome.message):
             return replace(outcome, message=doubt or outcome.message, doubtful=True)
         if self._keep == "failed" and all(map(math.isfinite, outcome.y or [math.nan])):
@@ -148,14 +162,14 @@ class Command:
         folder = self._new_folder(run_id)
         (folder / "inputs.json").write_text(json.dumps(inputs) + "\n")
         self._case.write(folder, values)
+        self._case.clear(result := placeholders.fill(self._result_file, values), folder)
         if arguments[0].startswith(os.curdir + os.sep):  # Windows would look for it in our folder, not in the run's
             arguments[0] = str(folder / arguments[0])
         if status := self._execute(arguments, folder):
             last_words = tail(folder / "stderr.txt") or tail(folder / "stdout.txt")
             error = KilledError if was_killed(status) else SimulatorError
             raise error(f"The program {describe_exit(status)} in {folder}" + (f": {last_words}" if last_words else "."))
-        path = folder / placeholders.fill(self._result_file, values)
-        return read_result(path, self._pattern, self._outputs, self._renamed), folder
+        return read_result(folder / result, self._pattern, self._outputs, self._renamed, self._units), folder
 
     def _execute(self, arguments: list[str], folder: Path) -> int:
         with (folder / "stdout.txt").open("wb") as stdout, (folder / "stderr.txt").open("wb") as stderr:

@@ -7,6 +7,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass, replace
 
 from asktell.drivers import failures
+from asktell.drivers.binding import Binding
 from asktell.drivers.goal import Goal, Reason
 from asktell.drivers.outcome import Outcome
 from asktell.drivers.owners import DEAD, DOUBTFUL, Owner, is_coordinator
@@ -45,6 +46,7 @@ class Summary:
 @dataclass
 class Coordinator:
     engine: Engine
+    binding: Binding
     goal: Goal
     workers: Workers
     slots: int | None
@@ -100,7 +102,12 @@ class Coordinator:
             self._suspects = failures.suspects(self._study.runs)
         again = failures.to_redo(self._study.runs, self.redo)
         self._suspects = [run for run in self._suspects if run not in again]
-        self._waiting += again + self._suspects[:1]
+        for run in again + self._suspects[:1]:
+            future = None if left_by_job(self._study.path, run.id) else self.workers.adopt(run.id)
+            if future:
+                self._follow(run, future)
+            else:
+                self._waiting.append(run)
         del self._suspects[:1]
 
     def _step(self) -> bool:
@@ -110,6 +117,8 @@ class Coordinator:
         self._in_doubt = False
         try:
             if self._error is None:
+                self._study.refresh()
+                self._follow_amendments()
                 with self.signals.raising(at=2):
                     self.goal.update(self._count()["done"])
             if self._error is None and not self.goal.met() and not self._stalled():
@@ -122,10 +131,19 @@ class Coordinator:
                 self.plot.show(last=not self._running)
         return bool(self._running) or self._in_doubt or self.signals.count > 0
 
+    def _follow_amendments(self) -> None:
+        if self.binding.follow():
+            self.progress.say("The study was amended. Runs from here on follow the change.")
+            self.workers.use(self.binding.evaluate)
+            self.goal.restart()
+        if any(len(run.x) != self.binding.settings.space.dimension for run in self._waiting):
+            runs = {run.id: run for run in self._study.runs}
+            self._waiting = deque(runs[run.id] for run in self._waiting)
+
     def _reclaim(self) -> None:
         """Take over, or else cancel, the pending runs of coordinators that have died."""
         pending = [run for run in self._study.runs if run.status == "pending" and run.id not in self._running]
-        pending = [run for run in pending if run not in self._waiting]
+        pending = [run for run in pending if run.id not in {each.id for each in self._waiting}]
         for owner in {run.owner for run in pending if run.owner and is_coordinator(run.owner)}:
             silence = self.owner.silence(owner)
             self._in_doubt |= DOUBTFUL < silence <= DEAD
@@ -144,11 +162,12 @@ class Coordinator:
         for _ in range(min(free, len(self._waiting))):
             if self.signals.count:
                 return
+            self._follow_amendments()
             run = self._waiting.popleft()
             self._running[run.id] = run
             self._show()
             try:
-                point = dict(run.inputs) if self._study.settings.space.named else run.x.copy()
+                point = dict(run.inputs) if self.binding.settings.space.named else run.x.copy()
                 self._follow(run, self.workers.submit(run.id, point))
             except BaseException:
                 self._waiting.append(self._running.pop(run.id))

@@ -22,13 +22,14 @@ class Evaluator:
 
     simulator: Callable[[Any], Any]
     outputs: tuple[str, ...] | None
+    earlier: tuple[str, ...] = ()  # the outputs before an amendment, which the simulator may still be giving
 
     def __call__(self, run_id: int, point: Any) -> Outcome:
         simulator = self.simulator
         try:
             if isinstance(simulator, Command):
-                return simulator._make(point, run_id)
-            return outcome_of(simulator(point), self.outputs)
+                return simulator._make(point, run_id, self.earlier)
+            return outcome_of(simulator(point), self.outputs, self.earlier)
         except SimulatorError as error:
             return Outcome(message=_shorten(str(error)), lost=isinstance(error, KilledError))
         except (Exception, SystemExit) as error:

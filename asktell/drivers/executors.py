@@ -32,6 +32,11 @@ class Borrowed(Workers):
         self._relief: Processes | None = None
         self._closed = False
 
+    def use(self, evaluate: Evaluator) -> None:
+        self._evaluate = evaluate
+        if self._relief:
+            self._relief.use(evaluate)
+
     def size(self) -> int:
         if self._client:  # a cluster grows as its jobs leave the queue
             return max(1, sum(self._client.nthreads().values()))

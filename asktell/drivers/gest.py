@@ -73,7 +73,8 @@ class Generator(gest_api.generator.Generator):
     def ingest(self, results: list[dict[str, Any]]) -> None:
         """Record all of the results or, on an error, none. Those without an `_id` are matched by their variables."""
         known = {run.id for run in self.designer.runs}
-        engine_of(self.designer).study.record([self._as_told(result, known) for result in results])
+        study = engine_of(self.designer).study
+        study.record(lambda _: [self._as_told(result, known) for result in results])
         if any("xopt_error" in result for result in results):
             self._share_designer()
 

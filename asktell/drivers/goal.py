@@ -20,13 +20,16 @@ class Goal:
         self.error: float | None = None
         self._designer = designer
         self._deadline = time.monotonic() + (time_limit or math.inf)
-        self._rule = None
-        self._judged = 0
-        self._reached = False
-        if target_error is not None:
+        self._target = target_error
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the estimates so far, as they are of another space or other outputs."""
+        self._rule, self._judged, self._reached = None, 0, False
+        if self._target is not None:
             from asktell.analysis.stopping import StoppingRule
 
-            self._rule = StoppingRule(target_error, designer.space.dimension)
+            self._rule = StoppingRule(self._target, self._designer.space.dimension)
 
     def update(self, successes: int) -> None:
         """Estimate the error anew if there are new results."""

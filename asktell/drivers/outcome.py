@@ -29,7 +29,7 @@ class Outcome:
         return self.y is not None and any(map(math.isfinite, self.y))
 
 
-def outcome_of(result: Any, outputs: tuple[str, ...] | None) -> Outcome:
+def outcome_of(result: Any, outputs: tuple[str, ...] | None, earlier: tuple[str, ...] = ()) -> Outcome:
     if result is None:
         return Outcome(message="The simulator returned None.")
     lacking = []
@@ -43,6 +43,8 @@ def outcome_of(result: Any, outputs: tuple[str, ...] | None) -> Outcome:
         y = [number for name in names for number in _numbers(result.get(name))]
     else:
         y = _numbers(result)
+        if earlier and len(y) == len(earlier):
+            return outcome_of(dict(zip(earlier, y, strict=True)), outputs)
     expected = len(outputs) if outputs else 1
     if len(y) != expected:
         raise SimulatorError(f"The simulator returned {len(y)} numbers, but the study's `outputs` call for {expected}.")

@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 from asktell.errors import InputError, SimulatorError
@@ -12,11 +13,15 @@ PATTERN_BYTES = 1 << 26
 
 
 def read_result(
-    path: Path, pattern: re.Pattern[str] | None, outputs: tuple[str, ...] | None, renamed: dict[str, str]
+    path: Path,
+    pattern: re.Pattern[str] | None,
+    outputs: tuple[str, ...] | None,
+    renamed: dict[str, str],
+    units: Mapping[str, str | None],
 ) -> Result:
     try:
         if pattern is None:
-            return read_latest(path, outputs, renamed)
+            return read_latest(path, outputs, renamed, units)
         return _matched(pattern, _end_of(path, PATTERN_BYTES), outputs)
     except FileNotFoundError:
         raise SimulatorError(f"The program did not write {path}.") from None

@@ -27,15 +27,19 @@ class Processes(Workers):
     """A process for each run under way, started on demand, used again, and replaced if it dies."""
 
     def __init__(self, evaluate: Evaluator, prepare: Callable[[], object] | None = None) -> None:
-        self._parcel = pack((evaluate, prepare))
+        self._prepare = prepare
+        self.use(evaluate)
         self._threads = ThreadPoolExecutor(MOST_WORKERS, thread_name_prefix="asktell")
         self._lock = threading.Lock()
         self._idle: list[_Worker] = []
         self._busy: set[_Worker] = set()
 
+    def use(self, evaluate: Evaluator) -> None:
+        self._parcel = pack((evaluate, self._prepare))
+
     def submit(self, run_id: int, point: Any) -> Future[Outcome]:
         with self._lock:
-            while self._idle and self._idle[-1].process.poll() is not None:
+            while self._idle and (self._idle[-1].process.poll() is not None or self._idle[-1].made is not self._parcel):
                 self._idle.pop().release()
             worker = self._idle.pop() if self._idle else _Worker(self._parcel)
             self._busy.add(worker)
@@ -63,6 +67,7 @@ class Processes(Workers):
 
 class _Worker:
     def __init__(self, parcel: bytes) -> None:
+        self.made = parcel
         self._parcel: bytes | None = parcel
         try:
             self.process: Any = subprocess.Popen(

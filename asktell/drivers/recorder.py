@@ -10,7 +10,7 @@ from asktell.drivers.outcome import Outcome
 from asktell.drivers.signals import Signals
 from asktell.errors import InputError, StorageError
 from asktell.study import Run, Study
-from asktell.study.results import parse_results
+from asktell.study.parsing import Parser
 from asktell.study.telling import Told
 
 Arrival = tuple[Run, Outcome | BaseException]
@@ -38,9 +38,12 @@ class Recorder:
 
     def tell(self, run_id: int, outcome: Outcome, *, anew: bool = False) -> None:
         """`anew` says that the run has just been made, so that an earlier failure's message is out of date."""
-        (y,) = parse_results(outcome.y, 1, self._study.settings.outputs)
+
+        def told(parser: Parser) -> list[Told]:
+            return [row._replace(anew=anew) for row in parser.by_id(run_id, outcome.y, None, outcome.message, None)]
+
         try:
-            self._study.record([Told(run_id, None, y, (None,) * len(y), outcome.message, anew=anew)])
+            self._study.record(told)
         except InputError:  # the run was made twice, and the result that came first stands
             if not any(run.id == run_id and run.status == "done" for run in self._study.runs):
                 raise

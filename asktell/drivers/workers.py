@@ -18,6 +18,10 @@ class Workers(ABC):
     def submit(self, run_id: int, point: Any) -> Future[Outcome]:
         """Start a run. An exception, here or in the future, means that these workers cannot make runs at all."""
 
+    @abstractmethod
+    def use(self, evaluate: Evaluator) -> None:
+        """Make the runs that are submitted from now on with `evaluate`."""
+
     def adopt(self, run_id: int) -> Future[Outcome] | None:
         """The future of a run that an earlier coordinator started, if it can still be reached."""
         return None
@@ -40,6 +44,9 @@ class Inline(Workers):
     def __init__(self, evaluate: Evaluator, signals: Signals) -> None:
         self._evaluate = evaluate
         self._signals = signals
+
+    def use(self, evaluate: Evaluator) -> None:
+        self._evaluate = evaluate
 
     def submit(self, run_id: int, point: Any) -> Future[Outcome]:
         future: Future[Outcome] = Future()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from asktell.criteria import Context, Criterion, Scorer
-from asktell.emulator import Emulator
+from asktell.emulation.emulator import Emulator
 from asktell.selection.success import SuccessModel
 from asktell.study import Table
 
@@ -34,22 +34,16 @@ class Acquisition(Scorer):
     """The sum over outputs of weight × worth of a run that may fail × score."""
 
     def __init__(self, criterion: Criterion, emulator: Emulator, table: Table, context: Context) -> None:
-        finished = np.isin(table.status, ["done", "failed"])
-        tried = emulator.tensor(context.space.to_unit(table.X[finished]))
         models: dict[bytes, SuccessModel] = {}
         self.parts = []
         for k, weight in outputs_served(criterion, emulator).items():
-            posterior, worked, success, own = (
-                emulator.posteriors[k],
-                ~np.isnan(table.usable[finished, k]),
-                None,
-                context,
-            )
+            posterior, tried, success, own = emulator.posteriors[k], table.tried[:, k], None, context
             assert posterior is not None
-            if not worked.all():
-                if worked.tobytes() not in models:
-                    models[worked.tobytes()] = SuccessModel(tried, worked, context.reference)
-                success = models[worked.tobytes()]
+            if not (worked := ~np.isnan(table.usable[tried, k])).all():
+                if (key := tried.tobytes() + worked.tobytes()) not in models:
+                    runs = emulator.tensor(context.space.to_unit(table.X[tried]))
+                    models[key] = SuccessModel(runs, worked, context.reference)
+                success = models[key]
                 own = replace(context, weights=torch.softmax(success.log_relevance(context.reference), 0))
             self.parts.append(Part(criterion.scorer(posterior, own), weight, success))
         self.log = any(part.scorer.log or part.success for part in self.parts)

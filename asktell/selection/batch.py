@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from asktell.criteria import Scorer
-from asktell.emulator import Emulator
+from asktell.emulation.emulator import Emulator
 from asktell.selection.polishing import Polisher
 
 _SHORTLIST = 2048

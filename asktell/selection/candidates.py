@@ -24,7 +24,7 @@ def pool(settings: Settings, runs: int) -> np.ndarray | None:
         return candidates.points(space, first + _GROWTH * max(runs - first, 0), design_rng(settings))
     if candidates is None and space.cells is not None and space.cells <= _LISTED_CELLS + 4 * runs:
         return space.enumerate()
-    return None if candidates is None else candidates[space.feasible(candidates)]
+    return None if candidates is None else candidates[space.allows(candidates)]
 
 
 def unused(space: Space, X: np.ndarray, taken: np.ndarray) -> np.ndarray:

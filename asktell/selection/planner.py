@@ -5,26 +5,26 @@ from collections.abc import Callable
 import numpy as np
 
 from asktell.criteria import Context, Criterion
-from asktell.emulator import Emulator
+from asktell.emulation.emulator import Emulator
 from asktell.errors import NoDataError
 from asktell.selection.acquisition import Acquisition, outputs_served
 from asktell.selection.batch import Batch, score_all, shortlist
 from asktell.selection.candidates import SAMPLE, fresh, pool, require, unused
 from asktell.selection.checks import checks
 from asktell.selection.filling import fill_gaps, from_design
-from asktell.study import Settings, Table
+from asktell.study import Table
 from asktell.surrogates.compute import computing
 
 
 class Planner:
     """The next points for the runs in `table`. `fit` gives the emulator, and is called only if one is needed."""
 
-    def __init__(self, settings: Settings, table: Table, criterion: Criterion, fit: Callable[[], Emulator]) -> None:
-        self._settings, self._space, self._table = settings, settings.space, table
+    def __init__(self, table: Table, criterion: Criterion, fit: Callable[[], Emulator]) -> None:
+        self._settings, self._space, self._table = table.settings, table.settings.space, table
         self._criterion, self._fit = criterion, fit
         self._live = np.isin(table.status, ["pending", "done", "failed"])
         self._taken = self._space.to_unit(table.asked[self._live])
-        self._rng = np.random.default_rng([settings.seed, len(table.ids), 1])
+        self._rng = np.random.default_rng([table.settings.seed, len(table.ids), 1])
 
     def choose(self, n: int) -> np.ndarray:
         """(n, d) distinct, unused points in the user's units."""
@@ -76,7 +76,8 @@ class Planner:
         sample = emulator.tensor(space.to_unit(self._settings.sample(SAMPLE, self._rng)))
         reference, weights = emulator.with_probes(sample, [] if pool else emulator.posteriors)
         U = emulator.tensor(space.to_unit(candidates))
-        return Context(space, reference, weights, U, pool, int(self._rng.integers(2**31)))
+        former = emulator.tensor(space.to_unit(self._table.X[~self._table.current]))
+        return Context(space, reference, weights, U, pool, int(self._rng.integers(2**31)), former)
 
     def _acquisition(self, context: Context, taken: np.ndarray) -> Acquisition:
         emulator = self._fit()

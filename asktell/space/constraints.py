@@ -3,7 +3,7 @@
 import reprlib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,14 @@ from asktell.space.inputs import Choice, Input
 MAX_CONSTRAINTS = 1_000
 
 Predicate = Callable[[np.ndarray], Any]
+
+
+class LinearRow(NamedTuple):
+    """Quacks like SciPy's LinearConstraint, which takes half a second to import."""
+
+    A: list[float]
+    lb: float
+    ub: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +42,9 @@ class Linear:
         """(m,) how far rounding alone can move A x."""
         size = np.array([max(abs(item.low), abs(item.high)) for item in inputs], dtype=float)
         return (np.count_nonzero(self.A, axis=1) + 2) * np.finfo(float).eps * (np.abs(self.A) @ size)
+
+    def rows(self) -> list[LinearRow]:
+        return list(map(LinearRow, self.A.tolist(), self.lb.tolist(), self.ub.tolist()))
 
     def to_json(self) -> list[dict[str, Any]]:
         return [

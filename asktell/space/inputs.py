@@ -1,4 +1,4 @@
-"""The three kinds of input, and the checks on their definitions."""
+"""The kinds of input, and the checks on their definitions."""
 
 import math
 import reprlib
@@ -77,10 +77,60 @@ class Integer(Ordered):
 
 
 @dataclass(frozen=True)
+class Fixed(Ordered):
+    """An input that is now held at `value`. The model keeps the range that it `was`, where the old runs lie."""
+
+    value: Any
+    was: Real | Integer = field(compare=False)
+    step = None
+
+    def checked(self) -> "Fixed":
+        if isinstance(self.value, str | bool):
+            raise InputError(f"it is a number, so it cannot be held at {self.value!r}")
+        return Fixed(self.was.decode(self.was.parse(np.array([self.value])))[0], self.was)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("low", "high", "log", "unit"):
+            raise AttributeError(name)
+        return self.value if name in ("low", "high") else getattr(self.was, name)
+
+    @property
+    def frame(self) -> Real | Integer:
+        return self.was
+
+    @property
+    def levels(self) -> int:
+        return 1
+
+    def level(self, index: np.ndarray) -> np.ndarray:
+        return np.full(np.shape(index), float(self.value))
+
+    nearest = from_cube = level  # type: ignore[assignment]
+
+    def between(self, low: np.ndarray | float, high: np.ndarray | float, share: np.ndarray) -> np.ndarray:
+        return self.level(share)
+
+    def to_unit(self, x: np.ndarray) -> np.ndarray:
+        return self.was.to_unit(x)
+
+    def slope(self, x: np.ndarray) -> np.ndarray:
+        return self.was.slope(x)
+
+    def parse(self, column: np.ndarray) -> np.ndarray:
+        x = self.was.parse(column)
+        return np.where(x == np.float32(self.value), self.value, x)
+
+    def decode(self, x: np.ndarray) -> list:
+        return self.was.decode(x)
+
+
+@dataclass(frozen=True)
 class Choice:
     """One of a few `values` (text, numbers or booleans) that have no order."""
 
     values: Sequence[str | float]
+    _: KW_ONLY
+    retired: tuple[str | float, ...] = field(default=(), compare=False, repr=False)  # in old runs, but asked no more
     log = False
     unit = None
 
@@ -96,32 +146,37 @@ class Choice:
         if not 0 < len(values) <= MAX_CHOICES:
             raise InputError(f"a Choice needs at least one value and at most {MAX_CHOICES:,}")
         seen: set[str | float] = set()
-        for value in values:
+        for value in (*values, *self.retired):
             whole = isinstance(value, int) and abs(value) <= LARGEST_WHOLE
             if not (whole or isinstance(value, str) or (isinstance(value, float) and math.isfinite(value))):
                 raise InputError(f"a Choice holds text, finite numbers or booleans, not {reprlib.repr(value)}")
             if value in seen or str(value) in seen:  # 1 and "1" are the same in a file
                 raise InputError(f"the Choice holds {value!r} twice")
             seen |= {value, str(value)}
-        return Choice(values)
+        return Choice(values, retired=tuple(self.retired))
+
+    @cached_property
+    def known(self) -> tuple[str | float, ...]:
+        """Every value that a run may have."""
+        return (*self.values, *self.retired)
 
     @cached_property
     def text(self) -> bool:
-        return any(isinstance(value, str) for value in self.values)
+        return any(isinstance(value, str) for value in self.known)
 
     @cached_property
     def _numbers(self) -> np.ndarray:
         """What stands for each value in a column of numbers: itself, or its place if there is text."""
-        return np.arange(self.levels, dtype=float) if self.text else np.array(self.values, dtype=float)
+        return np.arange(self.width, dtype=float) if self.text else np.array(self.known, dtype=float)
 
     @cached_property
     def _order(self) -> np.ndarray:
-        return np.argsort(self._numbers)
+        return np.argsort(self._numbers[: self.levels])
 
     @cached_property
     def _lookup(self) -> dict[Any, float]:
         """Each value's number, also under the spellings that a trip through a file or float32 gives it."""
-        pairs = list(zip(self.values, self._numbers.tolist(), strict=True))
+        pairs = list(zip(self.known, self._numbers.tolist(), strict=True))
         lookup: dict[Any, float] = {}
         for value, number in pairs:
             if isinstance(value, bool):
@@ -136,15 +191,15 @@ class Choice:
 
     @property
     def width(self) -> int:
-        return len(self.values)
+        return len(self.known)
 
     @property
     def low(self) -> float:
-        return float(self._numbers.min())
+        return float(self._numbers[self._order[0]])
 
     @property
     def high(self) -> float:
-        return float(self._numbers.max())
+        return float(self._numbers[self._order[-1]])
 
     def level(self, index: np.ndarray) -> np.ndarray:
         return self._numbers[self._order[np.clip(index, 0, self.levels - 1).astype(int)]]
@@ -160,7 +215,7 @@ class Choice:
         return (x[:, None] == self._numbers).astype(float)
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
-        return self._numbers[unit.argmax(axis=1)]
+        return self._numbers[unit[:, : self.levels].argmax(axis=1)]
 
     def slope(self, x: np.ndarray) -> np.ndarray:
         return np.zeros((len(x), self.width))
@@ -187,10 +242,13 @@ class Choice:
         raise InputError(f"must be one of {reprlib.repr(list(self.values))}, but got {reprlib.repr(value)}")
 
     def decode(self, x: np.ndarray) -> list:
-        return [self.values[index] for index in self._index(x)]
+        index = self._index(x)
+        for place in range(self.levels, self.width):
+            index[x == self._numbers[place]] = place
+        return [self.known[place] for place in index]
 
 
-Input = Real | Integer | Choice
+Input = Real | Integer | Fixed | Choice
 
 
 def as_input(name: str, definition: Any) -> Input:

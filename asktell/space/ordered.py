@@ -3,6 +3,7 @@
 import math
 from fractions import Fraction
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,11 @@ class Ordered:
     log: bool
     step: float | None
     width = 1
+
+    @property
+    def frame(self) -> Any:
+        """The input whose range is the unit interval."""
+        return self
 
     @cached_property
     def _grid(self) -> tuple[Fraction, Fraction, int]:

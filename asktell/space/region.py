@@ -51,7 +51,11 @@ class Region:
         return np.column_stack([item.from_cube(share) for item, share in self.columns(C)])
 
     def inside(self, V: np.ndarray) -> np.ndarray:
-        return np.all((self.low <= V) & (self.high >= V), axis=1)
+        inside = np.all((self.low <= V) & (self.high >= V), axis=1)
+        for item, x in self.columns(V):
+            if isinstance(item, Choice) and item.retired:
+                inside &= item.nearest(x) == x
+        return inside
 
     def meets_linear(self, V: np.ndarray) -> np.ndarray:
         totals = V @ self.linear.A.T

@@ -13,7 +13,7 @@ import numpy as np
 
 from asktell.errors import InputError
 from asktell.space.constraints import Linear, Predicate, name_of, split_constraints
-from asktell.space.inputs import Choice, Input, Integer, Real, as_input
+from asktell.space.inputs import Choice, Fixed, Input, Integer, Real, as_input
 from asktell.space.parsing import columns_of
 from asktell.space.region import Region
 from asktell.space.sampling import Sampler
@@ -61,8 +61,15 @@ class Space:
         self.continuous = self.region.continuous[self.owner]
         self.cells = None if self.continuous.any() else math.prod(item.levels or 0 for item in items)
 
+    def redefined(self, inputs: dict[str, Input], linear: Linear, named: bool) -> Space:
+        """A space with this one's constraint functions, be they at hand or missing."""
+        space = Space.__new__(Space)
+        checked = Space(inputs, [linear] * bool(len(linear)) + list(self.region.predicates))
+        space._define(checked.inputs, named, linear, self.region.predicates, self.missing)
+        return space
+
     def __repr__(self) -> str:
-        count = len(self.region.linear) + len(self._predicate_names)
+        count = len(self.region.linear) + len(self.predicate_names)
         return f"Space({self.inputs}{f', constraints=<{count}>' if count else ''})"
 
     def parse(self, points: Any) -> np.ndarray:
@@ -109,6 +116,13 @@ class Space:
         self._require_predicates()
         return self.region.feasible(self.region.encode(X))
 
+    def allows(self, X: np.ndarray) -> np.ndarray:
+        """(n,) whether each point is within the bounds, and meets those constraints that are at hand."""
+        V = self.region.encode(X)
+        allowed = self.region.inside(V)
+        allowed[allowed] = self.region.feasible(V[allowed])
+        return allowed
+
     def admit(self, U: np.ndarray) -> np.ndarray:
         """`from_unit`, moved onto the linear equalities, without the rows that are then infeasible."""
         self._require_predicates()
@@ -138,26 +152,19 @@ class Space:
             )
 
     @property
-    def _predicate_names(self) -> list[str]:
+    def predicate_names(self) -> list[str]:
         return list(self.missing or map(name_of, self.region.predicates))
 
     def to_json(self) -> dict[str, Any]:
         """The space in plain JSON values. Of a predicate, only the name is kept."""
-        inputs = []
-        for name, item in self.inputs.items():
-            kind = next(kind for kind, cls in _KINDS.items() if isinstance(item, cls))
-            fields = {"values": list(item.values)} if isinstance(item, Choice) else asdict(item)
-            inputs.append({"name": name, "kind": kind, **fields})
+        inputs = [{"name": name, **_input_to_json(item)} for name, item in self.inputs.items()]
         linear = self.region.linear.to_json()
-        return {"inputs": inputs, "named": self.named, "linear": linear, "predicates": self._predicate_names}
+        return {"inputs": inputs, "named": self.named, "linear": linear, "predicates": self.predicate_names}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any], predicates: Any = None) -> Space:
         """Undo `to_json`, without searching for a feasible point again. `predicates` may repeat linear constraints."""
-        inputs = {}
-        for entry in stored["inputs"]:
-            fields = {key: value for key, value in entry.items() if key not in ("name", "kind")}
-            inputs[entry["name"]] = as_input(entry["name"], _KINDS[entry["kind"]](**fields))
+        inputs = {entry["name"]: as_input(entry["name"], _input_from_json(entry)) for entry in stored["inputs"]}
         linear, functions = split_constraints(predicates, inputs)
         if any(row not in stored["linear"] for row in linear.to_json()):
             raise InputError("These linear constraints are not the study's. It stores its own, so leave them out.")
@@ -174,9 +181,12 @@ class Space:
         if self.names != other.names:
             return [f"the inputs are {list(self.names)}, not {list(other.names)}"]
         pairs: list[tuple[str, Any, Any]] = [
-            *((f"input {name!r} is", item, other.inputs[name]) for name, item in self.inputs.items()),
+            *(
+                (f"input {name!r} is", _as_given(item), _as_given(other.inputs[name]))
+                for name, item in self.inputs.items()
+            ),
             ("the linear constraints are", self.region.linear.to_json(), other.region.linear.to_json()),
-            ("the constraint functions are", self._predicate_names, other._predicate_names),
+            ("the constraint functions are", self.predicate_names, other.predicate_names),
         ]
         return [f"{subject} {ours}, not {theirs}" for subject, ours, theirs in pairs if ours != theirs]
 
@@ -184,6 +194,24 @@ class Space:
 def as_space(space: Any) -> Space:
     """A `Space` as it is, or the one that a list or dict of inputs defines."""
     return space if isinstance(space, Space) else Space(space)
+
+
+def _as_given(item: Input) -> Input:
+    return Choice([item.value]) if isinstance(item, Fixed) else item
+
+
+def _input_to_json(item: Input) -> dict[str, Any]:
+    if isinstance(item, Fixed):
+        return _input_to_json(item.was) | {"fixed": item.value}
+    kind = next(kind for kind, cls in _KINDS.items() if isinstance(item, cls))
+    if not isinstance(item, Choice):
+        return {"kind": kind, **asdict(item)}
+    return {"kind": kind, "values": list(item.values), **({"retired": list(item.retired)} if item.retired else {})}
+
+
+def _input_from_json(entry: dict[str, Any]) -> Input:
+    item = _KINDS[entry["kind"]](**{key: value for key, value in entry.items() if key not in ("name", "kind", "fixed")})
+    return Fixed(entry["fixed"], item.checked()) if "fixed" in entry else item
 
 
 def _read_inputs(inputs: Any) -> tuple[dict[str, Input], bool]:
@@ -195,7 +223,7 @@ def _read_inputs(inputs: Any) -> tuple[dict[str, Input], bool]:
     if not 0 < len(inputs) <= MAX_INPUTS:
         raise InputError(f"A space needs at least one input and at most {MAX_INPUTS:,}.")
     pairs = list(inputs.items() if isinstance(inputs, Mapping) else inputs)
-    named = isinstance(inputs, Mapping) or all(map(_is_named, pairs))
+    named = isinstance(inputs, Mapping) or all(map(is_named_pair, pairs))
     checked: dict[str, Input] = {}
     width = 0
     for name, definition in pairs if named else [(f"x{j}", item) for j, item in enumerate(pairs)]:
@@ -209,6 +237,6 @@ def _read_inputs(inputs: Any) -> tuple[dict[str, Input], bool]:
     return checked, named
 
 
-def _is_named(item: Any) -> bool:
+def is_named_pair(item: Any) -> bool:
     pair = isinstance(item, tuple | list) and len(item) == 2
     return pair and isinstance(item[0], str) and not isinstance(item[1], str)

@@ -35,6 +35,6 @@ def _in_order(table: Any, index: Any) -> Any:
             "The results were paired with the points by their index, which is in another order. If they were meant "
             "to pair by position, retract them and tell them as an array.",
             DataWarning,
-            stacklevel=6,
+            stacklevel=9,
         )
     return table.loc[index]

@@ -53,6 +53,19 @@ def replace(path: Path, content: bytes) -> None:
             draft.unlink()
 
 
+def rewrite(path: Path, content: bytes) -> None:
+    """Swap the content of a published file, whole or not at all."""
+    path = path / INNER if path.is_dir() else path
+    draft = _draft(path)
+    try:
+        _write(draft, content, sync=True)
+        os.replace(draft, path)
+        sync_folder(path.parent)
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
 def sync_folder(path: Path) -> None:
     """Make the names in a folder survive a power cut, where the system has a way to."""
     try:

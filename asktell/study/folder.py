@@ -11,8 +11,8 @@ from typing import Any, get_args
 
 from asktell.errors import InputError, StorageError
 from asktell.study import files
-from asktell.study.format import VERSION, decode_event, encode_event, encode_settings
-from asktell.study.ledger import Event, Note
+from asktell.study.format import VERSION, decode_event, encode_event, encode_settings, in_latest_format
+from asktell.study.ledger import Amendment, Event, Note
 from asktell.study.settings import Settings
 
 MALFORMED = (AttributeError, IndexError, KeyError, OverflowError, RecursionError, TypeError, ValueError)
@@ -48,10 +48,11 @@ class Folder:
                 leftover.unlink(missing_ok=True)
             if not files.publish(self._settings_file, content):
                 return False
-        self._remember(settings, content)
+        self._head = _token_in(content)
         return True
 
-    def settings(self, predicates: Any = None) -> Settings:
+    def settings(self) -> Settings:
+        """Those that the study began with."""
         with self._reporting("read"):
             if not self._holds_study():
                 raise InputError(f"There is no study at {self.path}. Check the path, or start one with `asktell init`.")
@@ -66,10 +67,10 @@ class Folder:
             settings = Settings.from_json(stored)
         except MALFORMED as error:
             raise StorageError(f"{self._settings_file} is damaged ({_why(error)}). Restore it from a backup.") from None
-        self._remember(settings, content)
-        return settings if predicates is None else Settings.from_json(stored, predicates)
+        self._head = _token_in(content)
+        return settings
 
-    def read(self, after: int) -> Iterator[Event]:
+    def read(self, after: int, settings: Settings) -> Iterator[Event]:
         with self._reporting("read"):
             # What must exist is established first, so that a writer at work cannot look like a gap.
             last = max(self._latest_number(), self._last_listed() if after == 0 else 0)
@@ -82,15 +83,18 @@ class Folder:
                 if content is None:
                     return
                 try:
-                    event = decode_event(content, self._settings)
+                    event = decode_event(content, settings)
                 except MALFORMED as error:
                     raise StorageError(f"{file} is damaged ({_why(error)}). {REPAIR}") from None
+                settings = event.version.settings if isinstance(event, Amendment) else settings
                 yield event
 
     def append(self, event: Event, after: int) -> bool:
         with self._reporting("write to"):
-            if _read_if_there(self._settings_file, HEAD) != self._head:
+            if _token_in(_read_if_there(self._settings_file, HEAD) or b"") != self._head:
                 raise StorageError(f"The study at {self.path} was removed or replaced after it was opened.")
+            if isinstance(event, Amendment) and (content := in_latest_format(files.read(self._settings_file))):
+                files.rewrite(self._settings_file, content)  # first, so that no earlier release sees an amended study
             if after == 0:
                 self._events.mkdir(exist_ok=True)
                 files.sync_folder(self.path)
@@ -110,9 +114,6 @@ class Folder:
 
     def _note_file(self, name: Note) -> Path:
         return self.path / "cache" / f"{name}.json"
-
-    def _remember(self, settings: Settings, content: bytes) -> None:
-        self._settings, self._head = settings, content[:HEAD]
 
     def _holds_study(self) -> bool:
         has_events = self._last_listed() > 0  # before the settings, which a rival writes first
@@ -156,6 +157,11 @@ class Folder:
             raise StorageError(
                 f"Cannot {verb} the study at {self.path}: {error.strerror or error}{file}. Mend that and try again."
             ) from error
+
+
+def _token_in(content: bytes) -> bytes:
+    token = re.search(rb'"token": *"(\w+)"', content[:HEAD])
+    return token[1] if token else content[:HEAD]
 
 
 def _read_if_there(file: str | Path, size: int = -1) -> bytes | None:

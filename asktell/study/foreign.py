@@ -5,22 +5,71 @@ import re
 
 import numpy as np
 
-from asktell.space import Choice, Space
+from asktell.space import Choice
 from asktell.study.records import Record
 from asktell.study.rounding import Coordinates
+from asktell.study.settings import Settings
 from asktell.tables.cells import Cells
 
-_BOOKKEEPING = re.compile(
-    "time|elapsed|duration|wall|cpu|cost|hour|minute|second|iter|step|resid|job|seed|mem|cells|nodes|cores|exit|code"
-    "|date|unnamed|index|attempt",
-    re.IGNORECASE,
+_BOOKKEEPING = frozenset(
+    [
+        "n",
+        "num",
+        "number",
+        "of",
+        "total",
+        "run",
+        "runtime",
+        "wall",
+        "walltime",
+        "clock",
+        "cpu",
+        "cputime",
+        "core",
+        "solve",
+        "solver",
+        "final",
+        "max",
+        "exit",
+        "job",
+        "jobid",
+        "time",
+        "elapsed",
+        "duration",
+        "cost",
+        "hour",
+        "minute",
+        "min",
+        "second",
+        "sec",
+        "s",
+        "h",
+        "iter",
+        "niter",
+        "iteration",
+        "step",
+        "residual",
+        "seed",
+        "mem",
+        "memory",
+        "gb",
+        "mb",
+        "cell",
+        "node",
+        "code",
+        "date",
+        "unnamed",
+        "index",
+        "attempt",
+        "id",
+    ]
 )
 _REMEDY = "If it has the inputs under other names, pass --ignore-ids and --rename THEIRS=OURS"
 
 
-def check_ids(cells: Cells, runs: list[Record], space: Space) -> str | None:
+def check_ids(cells: Cells, runs: list[Record], settings: Settings) -> str | None:
     """A warning if the table's other columns could be inputs, and an error if they plainly are, but not of `runs`."""
-    columns = _spare_numbers(cells)
+    columns, space = _spare_numbers(cells), settings.space
     if not runs or not columns or any(name in cells.columns for name in space.names):
         return None
     coordinates = Coordinates(space)
@@ -36,7 +85,9 @@ def check_ids(cells: Cells, runs: list[Record], space: Space) -> str | None:
             )
             possible[name] = list(inside)
     suspects = list(dict.fromkeys(label for labels in possible.values() for label in labels))
-    if len(runs) > 1 < len(possible) <= len(suspects) and all(possible.values()):
+    first_output = min(cells.columns[name] for name in settings.output_names if name in cells.columns)
+    leading = set(suspects).intersection(cells.sheet.header.cells[:first_output])  # where inputs usually stand
+    if len(runs) > 1 < len(possible) <= len(leading) and all(map(leading.intersection, possible.values())):
         raise cells.error(
             cells.sheet.header,
             None,
@@ -53,8 +104,12 @@ def check_ids(cells: Cells, runs: list[Record], space: Space) -> str | None:
 
 
 def _spare_numbers(cells: Cells) -> dict[str, np.ndarray]:
-    found = {label: cells.as_written(at) for at, label in cells.spare.items() if not _BOOKKEEPING.search(label)}
+    found = {label: cells.as_written(at) for at, label in cells.spare.items() if not _is_bookkeeping(label)}
     return {label: np.array(values, dtype=float) for label, values in found.items() if all(map(_is_finite, values))}
+
+
+def _is_bookkeeping(label: str) -> bool:
+    return all({word, word.removesuffix("s")} & _BOOKKEEPING for word in re.findall(r"[^\W\d_]+", label.casefold()))
 
 
 def _is_finite(value: object) -> bool:

@@ -7,29 +7,57 @@ import time
 from typing import Any
 
 from asktell.space import Choice, Space
-from asktell.study.ledger import Event
+from asktell.study.ledger import Amendment, Event, Version
 from asktell.study.records import STATUSES, Point, Record, Values
 from asktell.study.settings import Settings
 
-VERSION = 1
+VERSION = 2
+_SINCE_FORMAT_2 = ("logs", "units", "since", "amended")
 
 
 def encode_settings(settings: Settings) -> bytes:
-    fields = {"format": VERSION, "token": _token(), **settings.to_json()}
+    """In the oldest format that can hold them, so that earlier releases read all that they can read rightly."""
+    stored = settings.to_json()
+    plain = not (settings.amended or any(stored["logs"]) or any(stored["units"]))
+    fields = {name: value for name, value in stored.items() if not (plain and name in _SINCE_FORMAT_2)}
+    return _lines({"format": 1 if plain else VERSION, "token": _token(), **fields})
+
+
+def in_latest_format(content: bytes) -> bytes | None:
+    """The same settings under the number of today's format; None if they have it."""
+    stored = json.loads(content)
+    return None if stored["format"] >= VERSION else _lines(stored | {"format": VERSION})
+
+
+def encode_event(event: Event) -> bytes:
+    start = f'{{"token": "{_token()}", "time": {time.time()!r}, '
+    runs = ",\n".join(_dumps(_run_to_json(run)) for run in (event.runs if isinstance(event, Amendment) else event))
+    if not isinstance(event, Amendment):
+        return f'{start}"runs": [\n{runs}\n]}}\n'.encode()
+    # With no "runs", a process of an earlier release that has the study open cannot mistake this for results.
+    settings, fill, first_id = event.version
+    change = f'"settings": {_dumps(settings.to_json())},\n"fill": {_dumps(fill)}, "first_id": {first_id}'
+    return f'{start}{change}, "restated": [\n{runs}\n]}}\n'.encode()
+
+
+def decode_event(content: bytes, settings: Settings) -> Event:
+    """Anything unexpected raises KeyError, TypeError or ValueError."""
+    stored = json.loads(content)
+    if "settings" not in stored:
+        return _runs_from_json(stored["runs"], settings)
+    version = Version(Settings.from_json(stored["settings"]), dict(stored["fill"]), int(stored["first_id"]))
+    return Amendment(version, _runs_from_json(stored["restated"], version.settings))
+
+
+def _lines(fields: dict[str, Any]) -> bytes:
     lines = ",\n".join(f"{_dumps(name)}: {_dumps(value)}" for name, value in fields.items())
     return f"{{\n{lines}\n}}\n".encode()
 
 
-def encode_event(event: Event) -> bytes:
-    runs = ",\n".join(_dumps(_run_to_json(run)) for run in event)
-    return f'{{"token": "{_token()}", "time": {time.time()!r}, "runs": [\n{runs}\n]}}\n'.encode()
-
-
-def decode_event(content: bytes, settings: Settings) -> Event:
-    """The runs of an event. Anything unexpected raises KeyError, TypeError or ValueError."""
+def _runs_from_json(entries: list[dict[str, Any]], settings: Settings) -> list[Record]:
     k = len(settings.noise)
     event = []
-    for stored in json.loads(content)["runs"]:
+    for stored in entries:
         x, asked = tuple(stored["x"]), stored.get("asked")
         run = Record(
             stored["id"],
@@ -59,7 +87,7 @@ def _fits(point: Point, space: Space) -> bool:
     if space.width == space.dimension and not space.region.text:  # the usual case, and thousands of files to read
         return all(map(math.isfinite, point))
     return all(
-        value in kind.values if isinstance(kind, Choice) else math.isfinite(value)
+        value in kind.known if isinstance(kind, Choice) else math.isfinite(value)
         for value, kind in zip(point, space.inputs.values(), strict=True)
     )
 

@@ -2,12 +2,32 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Literal, Protocol
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
 from asktell.errors import InputError
 from asktell.study.records import Point, Record
+from asktell.study.settings import Settings
 
-Event = Sequence[Record]  # the new state of each run that one call changed
+
+class Version(NamedTuple):
+    """The settings from one amendment to the next, the values that its new inputs had before, and its first new id."""
+
+    settings: Settings
+    fill: dict[str, Any]
+    first_id: int
+
+
+@dataclass(frozen=True)
+class Amendment:
+    """New settings, with every run restated in their terms."""
+
+    version: Version
+    runs: Sequence[Record]
+
+
+Event = Sequence[Record] | Amendment  # the first is the new state of each run that one call changed
+Decided = TypeVar("Decided", bound=Event)
 Note = Literal["warm", "announced"]  # the last fit's hyperparameters; the runs of which the user has been warned
 
 
@@ -19,8 +39,8 @@ class Store(Protocol):
 
     def keep(self, name: Note, value: Any) -> None: ...
 
-    def read(self, after: int) -> Iterator[Event]:
-        """The events that follow the first `after`."""
+    def read(self, after: int, settings: Settings) -> Iterator[Event]:
+        """The events that follow the first `after`, which left the study with these `settings`."""
 
     def append(self, event: Event, after: int) -> bool:
         """Add `event` if there are exactly `after` events so far; False if another writer came first."""
@@ -43,7 +63,7 @@ class Memory:
     def keep(self, name: Note, value: Any) -> None:
         vars(self)[name] = value
 
-    def read(self, after: int) -> Iterator[Event]:
+    def read(self, after: int, settings: Settings) -> Iterator[Event]:
         return iter(self.events[after:])
 
     def append(self, event: Event, after: int) -> bool:
@@ -52,18 +72,23 @@ class Memory:
 
 
 class Ledger:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, settings: Settings) -> None:
         self.store = store
+        self.versions = [Version(settings, {}, 1)]
         self.position = 0  # how many events have been replayed
         self.runs: dict[int, Record] = {}
         self.next_id = 1
         self._ids_at: dict[Point, set[int]] = {}
 
+    @property
+    def settings(self) -> Settings:
+        return self.versions[-1].settings
+
     def refresh(self) -> None:
-        for event in self.store.read(self.position):
+        for event in self.store.read(self.position, self.settings):
             self._replay(event)
 
-    def commit(self, decide: Callable[[], Event]) -> Event:
+    def commit(self, decide: Callable[[], Decided]) -> Decided:
         """Record what `decide` makes of the current state. If another writer comes first, it decides again."""
         while True:
             self.refresh()
@@ -88,9 +113,11 @@ class Ledger:
 
     def _replay(self, event: Event) -> None:
         # The position moves last and the rest can be done twice, so Ctrl-C here leaves nothing half applied.
-        for run in event:
+        for run in event.runs if isinstance(event, Amendment) else event:
             self.runs[run.id] = run
             self.next_id = max(self.next_id, run.id + 1)
             for point in {run.x, run.asked or run.x}:
                 self._ids_at.setdefault(point, set()).add(run.id)
+        if isinstance(event, Amendment) and event.version is not self.versions[-1]:
+            self.versions.append(event.version)
         self.position += 1

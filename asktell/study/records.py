@@ -1,14 +1,12 @@
-"""A run as the ledger keeps it, as a user sees it, and as the models see it."""
+"""A run as the ledger keeps it, and as a user sees it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from asktell.space import Choice, Space
-from asktell.study.wild import wild
 
 STATUSES = ("pending", "done", "failed", "cancelled", "retracted")
 
@@ -76,23 +74,6 @@ class Run:
         return self.id, self.inputs, self.status, self.message, self.owner, *values
 
 
-class Table(NamedTuple):
-    """All n runs of a study as read-only arrays, in order of id."""
-
-    ids: np.ndarray  # (n,)
-    X: np.ndarray  # (n, d): where the simulator ran, or is to run
-    y: np.ndarray  # (n, k): NaN unless done, and where an output is lacking
-    noise: np.ndarray  # (n, k): the told standard deviation, or NaN
-    status: np.ndarray  # (n,) of str
-    asked: np.ndarray  # (n, d): X before any rounding by the user, so exactly the rows taken from a pool or design
-    aside: np.ndarray  # (n, k): whether the result is too wild to fit
-
-    @property
-    def usable(self) -> np.ndarray:
-        """`y`, with NaN for the results set aside too."""
-        return np.where(self.aside, np.nan, self.y)
-
-
 def as_points(X: np.ndarray, space: Space) -> list[Point]:
     """The rows of X in plain Python values."""
     columns = space.region.columns(space.region.encode(X))
@@ -102,31 +83,6 @@ def as_points(X: np.ndarray, space: Space) -> list[Point]:
 def as_array(points: Sequence[Point], space: Space) -> np.ndarray:
     text = any(isinstance(kind, Choice) and kind.text for kind in space.inputs.values())
     return np.array(points, dtype=object if text else float).reshape(-1, space.dimension)
-
-
-def as_table(records: Sequence[Record], space: Space, k: int) -> Table:
-    status = np.array([record.status for record in records], dtype="U9")
-    y = np.array([record.y for record in records], dtype=float).reshape(-1, k)
-    noise = np.array([record.noise for record in records], dtype=float).reshape(-1, k)
-    y[status != "done"] = noise[status != "done"] = np.nan
-    X = asked = as_array([record.x for record in records], space)
-    if any(record.asked not in (None, record.x) for record in records):
-        asked = as_array([record.asked or record.x for record in records], space)
-    table = Table(
-        np.array([record.id for record in records], dtype=int), X, y, noise, status, asked, set_aside(records, space, k)
-    )
-    for array in table:
-        array.flags.writeable = False
-    return table
-
-
-def set_aside(records: Sequence[Record], space: Space, k: int) -> np.ndarray:
-    """(n, k) which results are too wild to fit."""
-    nothing = (None,) * k
-    y = np.array([record.y if record.status == "done" else nothing for record in records], dtype=float).reshape(-1, k)
-    trusted = np.array([bool(record.trusted) for record in records], dtype=bool)
-    places = cache(lambda: space.to_unit(as_array([record.x for record in records], space)))
-    return np.column_stack([wild(column, trusted, places) for column in y.T])
 
 
 def as_runs(records: Sequence[Record], space: Space, now: float) -> list[Run]:

@@ -26,7 +26,7 @@ class Coordinates:
         columns = []
         for index, kind in enumerate(self.inputs):
             column = [point[index] for point in points]
-            columns.append([kind.values.index(value) for value in column] if isinstance(kind, Choice) else column)
+            columns.append([kind.known.index(value) for value in column] if isinstance(kind, Choice) else column)
         return np.array(columns, dtype=float).T
 
     def spans(self, X: np.ndarray) -> np.ndarray:
@@ -34,8 +34,8 @@ class Coordinates:
         spans = np.ones_like(X)
         for index, kind in enumerate(self.inputs):
             if not isinstance(kind, Choice):
-                log = getattr(kind, "log", False)
-                spans[:, index] = X[:, index] * np.log(kind.high / kind.low) if log else kind.high - kind.low
+                low, high = kind.frame.low, kind.frame.high
+                spans[:, index] = X[:, index] * np.log(high / low) if kind.log else high - low
         return spans
 
     def slack(self, X: np.ndarray) -> np.ndarray:

@@ -1,12 +1,11 @@
-"""What is fixed when a study starts: the Designer's arguments, checked."""
+"""What defines a study: the Designer's arguments, checked."""
 
 import dataclasses
-import math
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from asktell.errors import InputError
 from asktell.space import Design, LatinHypercube, SlicedFactorial, Sobol, Space, as_space
 from asktell.study import recipes
+from asktell.study.outputs import Output, is_size, parse_outputs
 
 DESIGNS: dict[str, Any] = {"latin_hypercube": LatinHypercube, "sobol": Sobol, "sliced_factorial": SlicedFactorial}
 
@@ -29,10 +29,12 @@ class Settings:
     initial: Design
     candidates: np.ndarray | Design | None  # a table, or a design that is a growing pool
     outputs: tuple[str, ...] | None
-    weights: np.ndarray  # (k,)
+    kinds: tuple[Output, ...]
     noise: tuple[float | None, ...]  # by output; None is "auto"
     seed: int
     given: frozenset[str] = frozenset()  # the arguments that were not left at their defaults
+    since: tuple[int, ...] = ()  # by output, the first id that was to give it; all 1, unless the study is `amended`
+    amended: int = 0  # how many times
 
     @classmethod
     def parse(
@@ -48,13 +50,15 @@ class Settings:
         seed: Any = None,
     ) -> "Settings":
         space = as_space(space)
-        names, weights = _outputs(outputs, space)
+        names, kinds = parse_outputs(outputs, space)
         automatic = {"criterion": criterion, "surrogate": surrogate, "noise": noise}
         optional = {"initial": initial, "candidates": candidates, "outputs": outputs, "seed": seed}
         given = {name for name, value in automatic.items() if not _is_auto(value)}
         given |= {name for name, value in optional.items() if value is not None}
-        if isinstance(outputs, Mapping):
+        if isinstance(outputs, Mapping | Output):
             given.add("weights")
+            stated = outputs.values() if isinstance(outputs, Mapping) else [outputs]
+            given |= {"logs", "units"} if any(isinstance(kind, Output) for kind in stated) else set()
         return cls(
             space,
             criterion,
@@ -62,16 +66,26 @@ class Settings:
             _initial(initial, space),
             _candidates(candidates, space),
             names,
-            weights,
+            kinds,
             _noise(noise, names),
             int.from_bytes(os.urandom(4)) // 2 if seed is None else whole_number(seed, "seed"),
             frozenset(given),
+            (1,) * len(kinds),
         )
 
     @property
     def output_names(self) -> tuple[str, ...]:
         """The outputs' names; an unnamed output is "y", with underscores in front if an input has that name."""
         return self.outputs or (unused_name("y", self.space.names),)
+
+    @property
+    def declared_outputs(self) -> Any:
+        """The outputs as the Designer takes them."""
+        return dict(zip(self.outputs, self.kinds, strict=True)) if self.outputs else self.kinds[0]
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.array([kind.weight for kind in self.kinds], dtype=float)
 
     def output_index(self, output: str | None, where: str) -> int:
         """The column of the output called `output`, which may be None if there is only one."""
@@ -90,8 +104,20 @@ class Settings:
         """The feasible candidates, if they are many enough to say better than the box where the surrogate is used."""
         if not isinstance(self.candidates, np.ndarray) or len(self.candidates) < _POOL_AS_REGION:
             return None
-        rows = self.candidates if self.space.missing else self.candidates[self.space.feasible(self.candidates)]
+        rows = self.candidates[self.space.allows(self.candidates)]
         return rows if len(rows) else None
+
+    def keeping(self, candidates: Any) -> "Settings":
+        """These settings with the candidates of earlier ones. Those now out of bounds stay, but are not asked."""
+        if isinstance(candidates, np.ndarray | list):
+            try:
+                candidates = self.space.parse(candidates)
+            except InputError as error:
+                raise InputError(f"The candidates do not fit the new space. {error} Give new candidates.") from None
+            if not self.space.inside(candidates).any():
+                raise InputError("None of the candidates lies inside the new bounds. Give new candidates.")
+            candidates.flags.writeable = False
+        return dataclasses.replace(self, candidates=candidates)
 
     def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """Up to `n` points that stand for where the surrogate is used: the feasible space, or a large pool."""
@@ -117,41 +143,42 @@ class Settings:
             "initial": _design_to_json(self.initial),
             "seed": self.seed,
             "candidates": pool.tolist() if isinstance(pool, np.ndarray) else pool and _design_to_json(pool),
+            "logs": [bool(kind.log) for kind in self.kinds],
+            "units": [kind.unit for kind in self.kinds],
+            "since": list(self.since),
+            "amended": self.amended,
         }
 
     @classmethod
-    def from_json(cls, stored: dict[str, Any], predicates: Any = None) -> "Settings":
-        pool = stored["candidates"]
+    def from_json(cls, stored: dict[str, Any]) -> "Settings":
+        pool, k = stored["candidates"], len(stored["weights"])
+        columns = stored.get("logs", [False] * k), stored.get("units", [None] * k), stored["weights"]
+        kinds = [Output(*fields) for fields in zip(*columns, strict=True)]
         settings = cls.parse(
-            Space.from_json(stored["space"], predicates),
+            Space.from_json(stored["space"]),
             criterion=recipes.from_json(stored["criterion"]),
             surrogate=recipes.from_json(stored["surrogate"]),
             initial=_design_from_json(stored["initial"]),
-            candidates=_design_from_json(pool) if isinstance(pool, dict) else pool,
-            outputs=stored["outputs"] and dict(zip(stored["outputs"], stored["weights"], strict=True)),
+            outputs=dict(zip(stored["outputs"], kinds, strict=True)) if stored["outputs"] else kinds[0],
             noise=stored["noise"],
             seed=whole_number(stored["seed"], "seed"),
         )
-        return dataclasses.replace(settings, given=frozenset())
+        since = tuple(whole_number(id, "since") for id, _ in zip(stored.get("since", [1] * k), kinds, strict=True))
+        settings = settings.keeping(_design_from_json(pool) if isinstance(pool, dict) else pool)
+        return dataclasses.replace(
+            settings, given=frozenset(), since=since, amended=whole_number(stored.get("amended", 0), "amended")
+        )
 
-    def resuming(self, stored: "Settings", where: object) -> "Settings":
-        """The `stored` settings with the user's code from these, or an error that lists the arguments in conflict."""
-        differences = stored.space.differences(self.space)
+    def differences(self, stored: "Settings") -> list[str]:
+        """How the arguments that were given for these settings conflict with the `stored` ones, a phrase for each."""
         old, new = stored.to_json(), self.to_json()
         if "outputs" not in self.given and len(set(self.noise)) == 1:
             new["noise"] = new["noise"][:1] * len(stored.noise)
-        conflicts = [name for name in old if name in self.given and old[name] != new[name]]
-        differences += [
+        return stored.space.differences(self.space) + [
             "the candidates differ" if name == "candidates" else f"{name} is {old[name]} there and {new[name]} here"
-            for name in conflicts
+            for name in old
+            if name in self.given and old[name] != new[name]
         ]
-        if differences:
-            remedy = "Choose another path, or open that study as it is (in Python, with Designer.open)."
-            if {"criterion", "surrogate"} & set(conflicts):
-                remedy += " Designer.open also takes another criterion or surrogate."
-            raise InputError(f"{where} holds a different study: {'; '.join(differences)}. {remedy}")
-        code = {name: getattr(self, name) for name in ("criterion", "surrogate") if name in self.given}
-        return dataclasses.replace(stored, space=self.space, **code)
 
 
 def unused_name(name: str, taken: Iterable[str]) -> str:
@@ -169,10 +196,6 @@ def whole_number(value: Any, name: str) -> int:
 
 def _is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
-
-
-def _is_size(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < math.inf
 
 
 def _initial(initial: Any, space: Space) -> Design:
@@ -201,21 +224,6 @@ def _candidates(candidates: Any, space: Space) -> np.ndarray | Design | None:
     return X
 
 
-def _outputs(outputs: Any, space: Space) -> tuple[tuple[str, ...] | None, np.ndarray]:
-    if outputs is None:
-        return None, np.ones(1)
-    names = tuple(outputs) if isinstance(outputs, Iterable) and not isinstance(outputs, str | set) else (outputs,)
-    if not names or not all(isinstance(name, str) and name.strip() for name in names):
-        raise InputError(f"outputs must be a name, a list of names or a dict from name to weight, not {outputs!r}.")
-    for index, name in enumerate(names):
-        if name in names[:index] or name in space.names:
-            raise InputError(f"The name {name!r} is used twice. Give every input and output a name of its own.")
-    weights = list(outputs.values()) if isinstance(outputs, Mapping) else [1.0] * len(names)
-    if not all(map(_is_size, weights)) or not any(weights):
-        raise InputError(f"The weights of outputs must be numbers, 0 or more and not all 0, not {outputs!r}.")
-    return tuple(map(str, names)), np.array(weights, dtype=float)
-
-
 def _noise(noise: Any, outputs: tuple[str, ...] | None) -> tuple[float | None, ...]:
     k = len(outputs or "y")
     if isinstance(noise, Mapping):
@@ -229,9 +237,9 @@ def _noise(noise: Any, outputs: tuple[str, ...] | None) -> tuple[float | None, .
         raise InputError(
             f"noise has {len(levels)} values for {k} output(s). For one value per result, use tell(X, y, noise=...)."
         )
-    if not all(level is None or _is_auto(level) or _is_size(level) for level in levels):
+    if not all(level is None or _is_auto(level) or is_size(level) for level in levels):
         raise InputError(f'noise must be "auto" or a standard deviation, 0 or more, not {noise!r}.')
-    return tuple(float(level) if _is_size(level) else None for level in levels)
+    return tuple(float(level) if is_size(level) else None for level in levels)
 
 
 def _design_to_json(design: Design) -> dict[str, Any]:

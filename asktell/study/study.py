@@ -1,11 +1,12 @@
 """A study: its settings and its ledger, in memory or in a folder."""
 
-import dataclasses
 import os
 import threading
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import replace
 from datetime import timedelta
 from numbers import Real
 from pathlib import Path
@@ -14,39 +15,45 @@ from typing import Any, get_args
 import numpy as np
 
 from asktell.errors import DataWarning, ExhaustedError, InputError
-from asktell.study.alignment import aligned
+from asktell.space import Space
+from asktell.study.amending import amendment, restated
+from asktell.study.aside import announcements, lacks_logarithm, set_aside
 from asktell.study.asking import spares_after, still_good
+from asktell.study.code import ROLES, Code, require_code
 from asktell.study.folder import Folder
-from asktell.study.ledger import Event, Ledger, Memory, Note, Store
-from asktell.study.recipes import MissingCode
-from asktell.study.records import Point, Record, Run, Table, as_array, as_points, as_runs, as_table, set_aside
-from asktell.study.results import parse_noise, parse_results
+from asktell.study.ledger import Amendment, Ledger, Memory, Note, Store
+from asktell.study.parsing import Parser
+from asktell.study.records import Record, Run, as_array, as_runs
 from asktell.study.settings import Settings, whole_number
+from asktell.study.table import Table, as_table
 from asktell.study.telling import Telling, Told
 
 PathLike = str | os.PathLike[str]
+Event = Sequence[Record]
 
 
 class Study:
     """Every method sees what other processes have recorded, and records all of its changes or none."""
 
-    def __init__(self, settings: Settings, store: Store) -> None:
-        self.settings = settings
-        self._ledger = Ledger(store)
+    def __init__(self, settings: Settings, store: Store, code: Code | None = None, seen: int | None = None) -> None:
+        self._ledger, self._code = Ledger(store, settings), code or Code()
         self._table: tuple[int, Table] | None = None
         self._lock = threading.RLock()
         self._asking = threading.RLock()  # apart from the other, so that results come in during a long choice
         self.refresh()
+        self._seen = len(self._ledger.versions) - 1 if seen is None else seen  # the version that our caller knows
 
     @classmethod
     def create(cls, settings: Settings, path: PathLike | None = None) -> "Study":
-        """A study in memory, or at `path`. One that is there already is resumed, if its settings do not conflict."""
-        if path is None:
-            return cls(settings, Memory())
-        folder = Folder(path)
-        if not folder.create(settings):
-            settings = settings.resuming(folder.settings(), path)
-        study = cls(settings, folder)
+        """A study in memory, or at `path`. One that is there already is resumed, if it has or had these settings."""
+        folder = None if path is None else Folder(path)
+        if folder is None or folder.create(settings):
+            study = cls(settings, folder or Memory())
+        else:
+            study = cls(folder.settings(), folder)
+            study._seen = study._version_like(settings)
+        code = {role: getattr(settings, role) for role in ROLES if role in settings.given}
+        study._code.lend(study._ledger.versions[study._seen].settings, settings.space, **code)
         study.require_code()
         return study
 
@@ -54,20 +61,34 @@ class Study:
     def open(cls, path: PathLike, *, criterion: Any = None, surrogate: Any = None, constraints: Any = None) -> "Study":
         """The study at `path`. A criterion or surrogate given here is used in place of the stored one."""
         folder = Folder(path)
+        study = cls(folder.settings(), folder)
+        space = None if constraints is None else Space.from_json(study.settings.space.to_json(), constraints)
         parts = {name: part for name, part in (("criterion", criterion), ("surrogate", surrogate)) if part is not None}
-        return cls(dataclasses.replace(folder.settings(constraints), **parts), folder)
+        study.lend(space, **parts)
+        return study
+
+    def _version_like(self, settings: Settings) -> int:
+        conflicts = [settings.differences(version.settings) for version in self._ledger.versions]
+        if all(conflicts):
+            remedy = "Choose another path, open that study as it is (in Python, with Designer.open), or amend it."
+            if any(conflict.startswith(ROLES) for conflict in conflicts[-1]):
+                remedy += " Designer.open also takes another criterion or surrogate."
+            raise InputError(f"{self.path} holds a different study: {'; '.join(conflicts[-1])}. {remedy}")
+        return max(index for index, found in enumerate(conflicts) if not found)
+
+    def lend(self, space: Space | None = None, **parts: Any) -> None:
+        """Use a criterion, a surrogate or a space's constraint functions in place of the stored ones, here only."""
+        with self._lock:
+            self._code.lend(self._ledger.settings, space, **parts)
 
     def require_code(self) -> None:
-        """Raise unless the study has all of the user's code that it was made with."""
-        parts = {"criterion": self.settings.criterion, "surrogate": self.settings.surrogate}
-        needed = [f"{role}={part.name}" for role, part in parts.items() if isinstance(part, MissingCode)]
-        if self.settings.space.missing:
-            needed.append(f"constraints=[{', '.join(self.settings.space.missing)}]")
-        if needed:
-            raise InputError(
-                "This study was made with your own code, which is not stored. "
-                f"Pass it in Python: Designer.open({str(self.path)!r}, {', '.join(needed)})."
-            )
+        require_code(self.settings, self.path)
+
+    @property
+    def settings(self) -> Settings:
+        """As they stood when the study was last read. It is the same object for as long as they do not change."""
+        with self._lock:
+            return self._code.applied_to(self._ledger.settings)
 
     @property
     def path(self) -> Path | None:
@@ -79,16 +100,54 @@ class Study:
             folder = Folder(path)
             if folder.path == self.path:
                 return
-            runs, ledger = self.records, Ledger(folder)
+            runs, settings = self.records, self.settings
+            ledger = Ledger(folder, settings)
             # A folder with these very settings and no runs is what an interrupted save leaves.
-            if folder.create(self.settings) or folder.settings().to_json() == self.settings.to_json():
+            if folder.create(settings) or folder.settings().to_json() == settings.to_json():
                 ledger.commit(lambda: () if ledger.runs else runs)
                 if tuple(ledger.runs.values()) == runs:
                     for name in get_args(Note):
                         folder.keep(name, self._ledger.store.note(name))
-                    self._ledger, self._table = ledger, None
+                    self._ledger, self._table, self._seen = ledger, None, 0
+                    self.lend(settings.space, **{role: getattr(settings, role) for role in ROLES})
                     return
             raise InputError(f"{path} holds another study. Save to a new folder.")
+
+    def amend(
+        self,
+        space: Any,
+        fill: Any,
+        changes: dict[str, Any],
+        check: Callable[[Settings], object],
+        based_on: Settings | None = None,
+    ) -> bool:
+        """Change the settings, if `check` passes the new ones. Returns whether they were not so already.
+
+        Changes that are `based_on` some settings would undo any amendment since, so they are then refused.
+        """
+        made: list[Amendment] = []
+
+        def decide() -> Amendment | Event:
+            ledger, stored = self._ledger, self._ledger.settings
+            if based_on and based_on.amended != stored.amended:
+                raise InputError("Another process has just amended the study. Check `asktell status`, and try again.")
+            roles = {role: getattr(stored, role) for role in ROLES}
+            known = {name: value for version in ledger.versions for name, value in version.fill.items()}
+            repeated = isinstance(fill, dict) and all(known.get(name) == value for name, value in fill.items())
+            old, runs = replace(self.settings, **roles), [ledger.runs[id] for id in sorted(ledger.runs)]
+            made[:] = [event := amendment(old, runs, ledger.next_id, space, None if repeated else fill, changes)]
+            new = event.version.settings
+            check(
+                replace(copy(self._code).applied_to(new), **{role: changes[role] for role in ROLES if role in changes})
+            )
+            return () if new.to_json() == stored.to_json() | {"amended": new.amended} else event
+
+        with self._asking, self._lock:
+            changed = bool(self._ledger.commit(decide))
+            self.lend(made[0].version.settings.space, **{role: changes[role] for role in ROLES if role in changes})
+            self._seen = len(self._ledger.versions) - 1
+        self.announce_set_aside(stacklevel=4)
+        return changed
 
     def refresh(self) -> None:
         with self._lock:
@@ -102,23 +161,25 @@ class Study:
 
     @property
     def runs(self) -> tuple[Run, ...]:
-        return tuple(self._as_runs(self.records))
+        with self._lock:
+            return tuple(self._as_runs(self.records))
 
     def table(self) -> Table:
         """All runs. It is the same object for as long as nothing changes."""
         with self._lock:
             self.refresh()
-            if self._table is None or self._table[0] != self._ledger.position:
-                table = as_table(self.records, self.settings.space, len(self.settings.noise))
-                self._table = self._ledger.position, table
+            kept = self._table
+            if not (kept and kept[0] == self._ledger.position and kept[1].settings is self.settings):
+                records = self.records
+                self._table = self._ledger.position, as_table(records, self.settings)
+            assert self._table is not None
             return self._table[1]
 
     def ask(
         self, choose: Callable[[Table, int], np.ndarray], n: int, *, limit: int | None = None, owner: str | None = None
     ) -> list[Run]:
         """Record `n` points of `choose(table, count)` as pending; fewer if that would take the runs past `limit`."""
-        n, spares = whole_number(n, "n"), 0
-        space, ledger, nothing = self.settings.space, self._ledger, (None,) * len(self.settings.noise)
+        n, spares, ledger = whole_number(n, "n"), 0, self._ledger
 
         def room() -> int:
             if limit is None:
@@ -128,6 +189,9 @@ class Study:
         def decide() -> Event:
             # Results that came in meanwhile are no reason to choose again; new runs may be.
             nonlocal spares
+            if self.settings is not table.settings:
+                return []
+            space, nothing = table.settings.space, (None,) * len(table.settings.kinds)
             newcomers = as_array([run.asked or run.x for run in ledger.runs.values() if run.id > last], space)
             points = still_good(X, newcomers, min(count, room()), space)
             if points is None:
@@ -152,46 +216,41 @@ class Study:
                     raise ExhaustedError(f"Only {len(X)} of {count} new points could be found.", len(X))
                 with self._lock:
                     if event := ledger.commit(decide):
+                        self._seen = len(ledger.versions) - 1
                         return self._as_runs(event)
 
     def tell(self, X: Any, y: Any, *, noise: Any = None, replicate: bool = False) -> None:
-        space, outputs = self.settings.space, self.settings.outputs
-        X, y, noise = aligned(X, y, noise)
-        points = as_points(space.parse(X), space)
-        rows = zip(
-            points, parse_results(y, len(points), outputs), parse_noise(noise, len(points), outputs), strict=True
-        )
-        self.record([Told(None, *row) for row in rows], replicate=replicate)
+        self.record(lambda parser: parser.by_point(X, y, noise), replicate=replicate)
 
     def tell_run(self, id: int, y: Any, *, noise: Any = None, message: str | None = None, x: Any = None) -> None:
-        (values,), (levels,) = parse_results(y, 1, self.settings.outputs), parse_noise(noise, 1, self.settings.outputs)
-        point = None if x is None else self.changed_point(id, x)
-        self.record([Told(_id(id), point, values, levels, str(message) if message else None, moved=x is not None)])
+        self.record(lambda parser: parser.by_id(_id(id), y, noise, str(message) if message else None, x))
 
-    def changed_point(self, id: int, x: Any) -> Point:
-        """The point `x`, which as a dict need only have the inputs that differ from those of run `id`."""
-        space = self.settings.space
-        with self._lock:
-            self.refresh()
-            run = self._ledger.run(_id(id))
-        if isinstance(x, Mapping):
-            if unknown := [name for name in x if name not in space.names]:
-                raise InputError(f"There is no input {unknown[0]!r}. The inputs are {', '.join(space.names)}.")
-            x = dict(zip(space.names, run.x, strict=True)) | dict(x)
-        if len(points := as_points(space.parse(x), space)) != 1:
-            raise InputError(f"x must be the one point at which run {id} was made, not {len(points)} points.")
-        return points[0]
+    def record(
+        self,
+        told: Sequence[Told] | Callable[[Parser], Sequence[Told]],
+        terms: Settings | None = None,
+        *,
+        replicate: bool = False,
+    ) -> Event:
+        """Record results, or those that a function gets from a parser. Returns the runs that changed.
 
-    def record(self, told: Sequence[Told], *, replicate: bool = False) -> Event:
-        """Record results. Returns the runs that changed."""
+        `terms` are the settings by which the results were read, if the study may have been amended since.
+        """
         notes: list[str] = []
+        ledger = self._ledger
 
         def decide() -> Event:
-            telling = Telling(told, self._ledger, self.settings, replicate)
+            later = [version for version in ledger.versions if version.settings.amended > read_by.amended]
+            telling = Telling(restated(rows, read_by, later) if later else rows, ledger, self.settings, replicate)
             notes[:] = telling.warnings
             return [telling.changes[id] for id in sorted(telling.changes)]
 
-        event = self._commit(decide)
+        with self._lock:
+            if callable(told):
+                self.refresh()
+            read_by = terms or self.settings
+            rows = told(Parser(ledger, self._seen)) if callable(told) else told
+            event = ledger.commit(decide)
         for note in notes:
             warnings.warn(note, DataWarning, stacklevel=4)
         if event:
@@ -199,37 +258,32 @@ class Study:
         return event
 
     def best(self, k: int, maximize: bool) -> Run | None:
-        """The run with the lowest or highest result of output `k`, of those that are not set aside."""
+        """The run with the lowest or highest result of output `k`, of those that are current and not set aside."""
         with self._lock:
             table = self.table()
-            if np.isnan(values := table.usable[:, k] * (-1 if maximize else 1)).all():
+            values = np.where(table.current, table.usable[:, k], np.nan) * (-1 if maximize else 1)
+            if np.isnan(values).all():
                 return None
             return self._as_runs([self._ledger.run(int(table.ids[np.nanargmin(values)]))])[0]
 
     def set_aside(self) -> list[tuple[Record, int]]:
         """The results that are too wild to fit, each as its run and the index of its output."""
-        runs = self.records
-        return [
-            (runs[row], k) for row, k in np.argwhere(set_aside(runs, self.settings.space, len(self.settings.noise)))
-        ]
+        with self._lock:
+            runs = self.records
+            return [(runs[row], k) for row, k in np.argwhere(set_aside(runs, self.settings))]
 
     def announce_set_aside(self, stacklevel: int) -> None:
         """Warn of the results that are set aside, unless some process has already done so."""
         with self._lock:
-            if not (found := [[run.id, run.y[k]] for run, k in self.set_aside()]):
+            if not (found := self.set_aside()):
                 return
-            store = self._ledger.store
+            store, settings = self._ledger.store, self.settings
             announced = note if isinstance(note := store.note("announced"), list) else []
-            if not (new := sorted(entry for entry in found if entry not in announced)):
+            if not (new := [(run, k) for run, k in found if [run.id, run.y[k]] not in announced]):
                 return
-            store.keep("announced", announced + new)
-        listed = ", ".join(f"run {id} ({value:.6g})" for id, value in new[:10]) + ", ..." * (len(new) > 10)
-        warnings.warn(
-            f"Set aside, as far beyond every other result: {listed}. The study keeps such a result, but the surrogate "
-            "leaves it out unless a run close by agrees. If it is right, use trust; if it is wrong, use retract.",
-            DataWarning,
-            stacklevel=stacklevel,
-        )
+            store.keep("announced", announced + [[run.id, run.y[k]] for run, k in new])
+        for message in announcements(new, settings):
+            warnings.warn(message, DataWarning, stacklevel=stacklevel)
 
     def trust(self, *ids: int) -> list[Run]:
         """Vouch for results, so that they are never set aside. Returns the runs that changed."""
@@ -239,6 +293,11 @@ class Study:
             for run in runs:
                 if run.status != "done":
                     raise InputError(f"Run {run.id} is {run.status}, so it has no result to trust. Tell one first.")
+                if any(lacks_logarithm(y, kind) for y, kind in zip(run.y, self.settings.kinds, strict=True)):
+                    raise InputError(
+                        f"Run {run.id} has a result of 0 or less, which an output with log=True cannot fit. "
+                        "If it is right, amend that output to log=False."
+                    )
             return [run._replace(trusted=True) for run in runs if not run.trusted]
 
         return self._as_runs(self._commit(decide))
@@ -290,8 +349,8 @@ class Study:
 
     def __reduce__(self) -> tuple:
         with self._lock:
-            store = self._ledger.store
-            return Study, (self.settings, store.copy() if isinstance(store, Memory) else store)
+            store, first = self._ledger.store, self._ledger.versions[0].settings
+            return Study, (first, store.copy() if isinstance(store, Memory) else store, copy(self._code), self._seen)
 
 
 def _id(id: Any) -> int:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from asktell.errors import DataWarning
@@ -15,7 +16,7 @@ from asktell.tables.names import RESULT_NAMES, key
 from asktell.tables.numbers import parse_number
 from asktell.tables.sheet import Row
 from asktell.tables.sources import Source, read_cells
-from asktell.tables.status import StatusColumn
+from asktell.tables.status import Status, Statuses
 
 _EXPORTED = ("pending", "cancelled")  # someone who fills the results into an export need not change these too
 
@@ -35,40 +36,49 @@ class Columns(NamedTuple):
         return cls(unused_name("id", taken), noise, unused_name("status", taken), unused_name("message", taken))
 
 
-def columns_of(study: Study) -> dict[str, list[Any]]:
+def columns_of(study: Study, *, units: bool = False) -> dict[str, list[Any]]:
     """Every run, by column: id, the inputs, the outputs, their noise if any was told, status and message."""
     runs, settings, names = study.records, study.settings, Columns.of(study.settings)
     columns: dict[str, list[Any]] = {names.id: [run.id for run in runs]}
     for index, name in enumerate(settings.space.names):
         columns[name] = [run.x[index] for run in runs]
+    labels = [kind.label if units else str for kind in settings.kinds]
     for index, name in enumerate(settings.output_names):
-        columns[name] = [run.y[index] if run.status == "done" else None for run in runs]
+        columns[labels[index](name)] = [run.y[index] if run.status == "done" else None for run in runs]
     for index, name in enumerate(names.noise):
         levels = [run.noise[index] if run.status == "done" else None for run in runs]
         if any(level is not None for level in levels):
-            columns[name] = levels
+            columns[labels[index](name)] = levels
     return columns | {names.status: [run.status for run in runs], names.message: [run.message for run in runs]}
 
 
 def read_results(
-    source: Source, study: Study, *, ignore_ids: bool = False, trust_ids: bool = False, moved: bool = False
+    source: Source,
+    settings: Settings,
+    records: Sequence[Record],
+    *,
+    ignore_ids: bool = False,
+    trust_ids: bool = False,
+    moved: bool = False,
 ) -> list[Told]:
     """The results in a file with an id column, the input columns, or both."""
-    settings, names = study.settings, Columns.of(study.settings)
-    outputs = settings.output_names
-    cells = read_cells(source, settings.space, (*outputs, names.id, *names.noise, names.status, names.message))
+    names, outputs = Columns.of(settings), settings.output_names
+    units = [kind.unit for kind in settings.kinds] * 2
+    measured = dict(zip((*outputs, *names.noise), units, strict=True))
+    cells = read_cells(source, settings.space, measured | dict.fromkeys([names.id, names.status, names.message]))
+    cells.refuse_other_units(measured)
     if ignore_ids:
         cells.columns.pop(names.id, None)
     if moved and names.id not in cells.columns:
         raise cells.lacking(f"{names.id}, which --moved goes by")
-    status = StatusColumn(cells, names.status)
+    statuses = list(map(Statuses(cells, names.status).of, cells.sheet.rows))
     if len(outputs) == 1 and outputs[0] not in cells.columns:
         _find_only_output(cells, settings)
     absent = [name for name in outputs if name not in cells.columns]
     if len(absent) == len(outputs):
         raise cells.lacking(f"the result ({', '.join(outputs)})")
 
-    rows, runs = cells.sheet.rows, {run.id: run for run in study.records}
+    rows, runs = cells.sheet.rows, {run.id: run for run in records}
     has_inputs = all(name in cells.columns for name in settings.space.names)
     if names.id not in cells.columns and not has_inputs:
         raise cells.lacking_inputs(settings.space, f"{names.id}, nor for ")
@@ -76,16 +86,17 @@ def read_results(
     points = _points(cells, ids, settings) if has_inputs else _partial_points(cells, ids, runs, settings)
     told = [
         _told(cells, row, status, outputs, names)._replace(id=id, x=points.get(index), moved=moved)
-        for index, (row, id) in enumerate(zip(rows, ids, strict=True))
+        for index, (row, id, status) in enumerate(zip(rows, ids, statuses, strict=True))
     ]
     if not (has_inputs or trust_ids) and all(id in runs for id in ids):
-        doubt = check_ids(cells, [runs[id or 0] for id in ids], settings.space)
+        doubt = check_ids(cells, [runs[id or 0] for id in ids], settings)
         if doubt:
             _warn(doubt)
 
-    if absent:
+    newest = max((id or math.inf for id in ids), default=math.inf)  # runs from before an output was added lack it
+    if absent := [name for name in absent if settings.since[outputs.index(name)] <= newest]:
         _warn(f"{cells.sheet.name} has no column for {', '.join(absent)}, so its runs lack that output.")
-    _warn_of_statuses(cells, status, told, outputs)
+    _warn_of_statuses(cells, statuses, told, outputs)
     # In order of id, an export gets its own ids back in a new study however it was sorted.
     return told if None in ids else sorted(told, key=lambda result: result.id or 0)
 
@@ -133,13 +144,13 @@ def _partial_points(
     return dict(zip(points, as_points(space.parse(list(points.values())), space), strict=True)) if points else {}
 
 
-def _told(cells: Cells, row: Row, status: StatusColumn, outputs: tuple[str, ...], names: Columns) -> Told:
-    word, state, nothing = status.text(row), status.state(row), (None,) * len(outputs)
+def _told(cells: Cells, row: Row, status: Status, outputs: tuple[str, ...], names: Columns) -> Told:
+    word, state, nothing = status.text, status.state, (None,) * len(outputs)
     if word in _EXPORTED and any(cells.text(row, name).strip() for name in outputs):
         state = None
     message = cells.text(row, names.message) or None
     if state not in (None, "done"):  # what such a run left in its cells need not even be a number
-        reason = message or (status.describe(row) if state == "failed" and key(word) != state else None)
+        reason = message or (str(status) if state == "failed" and key(word) != state else None)
         return Told(None, None, nothing, nothing, reason, None if state == "failed" else state, cells.sheet.where(row))
     y, noise = _values(cells, row, outputs), _values(cells, row, names.noise)
     for name, level in zip(names.noise, noise, strict=True):
@@ -155,15 +166,15 @@ def _values(cells: Cells, row: Row, names: tuple[str, ...]) -> Values:
     return tuple(number if math.isfinite(number) else None for number in numbers)
 
 
-def _warn_of_statuses(cells: Cells, status: StatusColumn, told: list[Told], outputs: tuple[str, ...]) -> None:
+def _warn_of_statuses(cells: Cells, statuses: list[Status], told: list[Told], outputs: tuple[str, ...]) -> None:
     rows = cells.sheet.rows
     empty = (row for row, result in zip(rows, told, strict=True) if result.y.count(None) == len(outputs))
     if overruled := [row for row in empty if any(cells.has_number(row, name) for name in outputs)]:
         _warn(f"{cells.sheet.where(overruled[0])}{len(overruled)} result(s) were left out because of their status.")
-    if unknown := [row for row in rows if status.text(row) and status.state(row) is None]:
-        words = ", ".join(f"{word!r:.40}" for word in list(dict.fromkeys(map(status.text, unknown)))[:10])
+    if unknown := [(row, text) for row, (_, text, state) in zip(rows, statuses, strict=True) if text and not state]:
+        words = ", ".join(f"{word!r:.40}" for word in list(dict.fromkeys(text for _, text in unknown))[:10])
         _warn(
-            f"{cells.sheet.where(unknown[0])}{len(unknown)} row(s) have a status that is not known: {words}. Their "
+            f"{cells.sheet.where(unknown[0][0])}{len(unknown)} row(s) have a status that is not known: {words}. Their "
             "numbers count as results, and empty cells as failures. Retract any that are wrong."
         )
 

@@ -35,6 +35,12 @@ def wild(y: np.ndarray, trusted: np.ndarray, places: Callable[[], np.ndarray]) -
     return aside
 
 
+def wild_in_logs(y: np.ndarray, trusted: np.ndarray, places: Callable[[], np.ndarray]) -> np.ndarray:
+    """The same for an output that is fitted in logarithms. A result that has none cannot be trusted into the fit."""
+    aside = (y <= 0) | (hopeless(y) & ~trusted)
+    return aside | wild(np.log(np.where(aside, np.nan, y)), trusted, places)
+
+
 def hopeless(y: np.ndarray) -> np.ndarray:
     """(n,) the error codes and the solves that blew up. However many there are, they do not bear each other out."""
     sizes = np.sort(np.abs(y[~np.isnan(y)]))[_FEWEST - 1 :]

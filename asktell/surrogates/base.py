@@ -1,8 +1,9 @@
 """What a surrogate is given, and what it gives back. Criteria see nothing else."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -14,6 +15,7 @@ from asktell.errors import NoDataError
 from asktell.surrogates.validation import Validation
 
 _FOLDS = 5
+_LARGEST = 700.0  # logarithm that float64 can undo
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,7 @@ class Data:
         noise: (n,) noise variance of `y`; NaN where it is to be inferred.
         seed: The only source of randomness that a fit may use.
         warm: The `state` of an earlier posterior of this study, or None.
+        log: Whether `offset + scale * y` is the logarithm of the user's value, and not the value itself.
     """
 
     X: Tensor
@@ -40,6 +43,23 @@ class Data:
     ids: Tensor | None = None  # (n,) of the runs, which keeps each in its fold as the study grows
     logs: Tensor | None = None  # (n,) log |value / scale| if all have one sign, with the digits that `y` has lost
     region: Tensor | None = None  # (r, D) points that stand for where the surrogate will be used
+
+    log: bool = field(default=False, kw_only=True)
+
+    def value_of(self, y: Any) -> Any:
+        """Standardised results, as a tensor or an array, in the user's units."""
+        value = self.offset + self.scale * y
+        if not self.log:
+            return value
+        return (
+            value.clamp(-_LARGEST, _LARGEST).exp() if isinstance(y, Tensor) else np.exp(value.clip(-_LARGEST, _LARGEST))
+        )
+
+    def standardised(self, value: float) -> float:
+        """A value in the user's units, on the scale of `y`."""
+        if self.log:
+            value = math.log(value) if value > 0 else -math.inf
+        return (value - self.offset) / self.scale
 
     def subset(self, rows: Any) -> "Data":
         """The same data with only `rows` (indices or a mask), and no warm start."""

@@ -5,17 +5,23 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from asktell.errors import InputError
+from asktell.space.units import is_unit, same_unit
 from asktell.tables.lines import COMMENT
-from asktell.tables.names import Match, Names, key
+from asktell.tables.names import Match, Meaning, Names, key
 from asktell.tables.numbers import is_number, parse_number
 from asktell.tables.sheet import Row, Sheet
-from asktell.tables.units import is_unit, same_unit
+from asktell.tables.status import is_status, sounds_alarm
 
+_SPACING = str.maketrans("", "", " \t_-")
 _LONGEST = 2000  # characters in a line
 _VALUE = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|((?:[^\s,;|]|,(?=[0-9]))*))(.*)""", re.DOTALL)
 _MORE_DIGITS = re.compile(r"\s*(?:,|e|[x×*]\s*10\^?)?\s*[-+]?\.?[0-9]", re.IGNORECASE)
+_STATUS = re.compile("stat|converged|succe", re.IGNORECASE)
+_ASIDE = re.compile(r"[^=:]*\b(resid|delta|change|toleranc|target|initial|rms)\w*[^=:]*:[^=:]*[=:]", re.IGNORECASE)
 _BREAK = re.compile(r"[,;|\t&>]|\s\s+(?![\s(\[])|(?:^|\s)[-+]?[0-9.]*[0-9]\S*(?=\s)|^\s*\[[^\]]*\]")
-_BARE = re.compile(r"([^\W\d].*?)(?:\s*\.{2,}\s*|\s*[,;|]\s*|\s+)([-+.0-9]\S*?|(?i:nan))(?:[\s,;|]+(\S+))?[,;|]?")
+_BARE = re.compile(
+    r"([^\W\d].*?)(?:\s*\.{2,}\s*|\s*[,;|]\s*|\s+)([-+.0-9*]\S*?|(?i:nan|inf|infinity))(?:[\s,;|]+(\S+))?[,;|]?"
+)
 
 
 class Assignment(NamedTuple):
@@ -26,27 +32,26 @@ class Assignment(NamedTuple):
 
 
 def assignments(lines: list[str], source: str, names: Names) -> list[Assignment]:
-    """Every value that is given to one of the `names`, in order. `Cd(f)` counts only if there is no `Cd`."""
-    found = []
+    """Every value that is given to one of the `names` or to a status, in order. The closest spelling alone counts."""
+    found, labels = [], dict[tuple[str, Match], str]()
     for number, line in enumerate(lines, 1):
-        if len(line) > _LONGEST or COMMENT.match(line) or not mentions(line, names):
+        if len(line) > _LONGEST or COMMENT.match(line) or not (mentions(line, names) or _STATUS.search(line)):
             continue
-        for label, value, unit in _pairs(line, names):
-            meanings = names.meanings(label)
+        for label, value, unit in () if _ASIDE.match(line) else _pairs(line, names):
+            meanings = names.meanings(label) or [Meaning(label, Match.SPELT)] * is_status(label)
             if len(meanings) != 1:
                 continue
             ((name, match),), ours = meanings, names.units.get(meanings[0].name)
-            if ours and (match == Match.OTHER_UNIT or (is_unit(unit) and not same_unit(ours, unit))):
+            if ours and (match == Match.OTHER_UNIT or (unit and not same_unit(ours, unit))):
                 problem = f"the study has {name} in {ours}, and converts no units. Convert the value."
                 raise InputError(f"{source}, line {number}: {problem}")
-            found.append((Assignment(number, name, value, match), label))
-    closest = {each.name: each.match for each, _ in sorted(found, key=lambda pair: -pair[0].match)}
-    labels: dict[str, str] = {}
-    for each, label in found:
-        if each.match == closest[each.name] and key(labels.setdefault(each.name, label)) != key(label):
-            problem = f"both {labels[each.name]!r} and {label!r} could be {each.name}. Pick one with --rename."
+            found.append((Assignment(number, name, value, match), label, labels.setdefault((name, match), label)))
+    closest = dict(sorted(labels, reverse=True))
+    for each, label, first in found:
+        if each.match == closest[each.name] and label != first and not is_status(label):
+            problem = f"both {first!r} and {label!r} could be {each.name}. Pick one with --rename."
             raise InputError(f"{source}, line {each.line}: {problem}")
-    return [each for each, _ in found if each.match == closest[each.name]]
+    return [each for each, _, _ in found if each.match == closest[each.name]]
 
 
 def as_sheet(found: list[Assignment], source: str) -> Sheet:
@@ -66,16 +71,27 @@ def as_sheet(found: list[Assignment], source: str) -> Sheet:
     return sheet
 
 
+def refuse_alarms(lines: list[str], end: int, source: str, remedy: str) -> None:
+    """Raise if a line after the first `end` says that the solver has given up."""
+    if alarm := next(filter(sounds_alarm, lines[end:]), None):
+        raise InputError(f"{source}: after its last values it says {alarm.strip()!r:.200}.{remedy}")
+
+
 def mentions(line: str, names: Names) -> bool:
     """A quick test that spares most lines of a long log a closer look."""
-    letters = re.sub(r"[\s_-]+", "", line.casefold() if line.isascii() else key(line))
+    letters = (line.casefold() if line.isascii() else key(line)).translate(_SPACING)
     return any(name.replace("_", "").replace("-", "") in letters for name in names.keys)
 
 
 def _pairs(line: str, names: Names) -> Iterator[tuple[str, str, str]]:
     """Each label on a line, its value, and the word after that."""
-    before, *parts = re.split(r"[=:]+", re.sub(r"\s(?:[#!]|//).*", "", line).strip())
-    if names.units and not parts and (bare := _BARE.fullmatch(before)) and parse_number(bare[2]) is not None:
+    before, *parts = re.split(r"=+|(?<![0-9]):+|:+(?![0-9])", re.sub(r"\s(?:[#!]|//).*", "", line).strip())
+    if (
+        names.units
+        and not parts
+        and (bare := _BARE.fullmatch(before))
+        and (parse_number(bare[2]) is not None or not bare[2].strip("*"))
+    ):
         if not is_number(bare[3]):
             yield bare[1].strip('"'), bare[2], bare[3] or ""
         return
@@ -83,7 +99,7 @@ def _pairs(line: str, names: Names) -> Iterator[tuple[str, str, str]]:
         label = _BREAK.split(before.rstrip(". \t"))[-1].strip(" \"'*-{")
         first, _, rest = label.partition(" ")
         label = rest if index > 1 and rest and is_unit(first) and not names.meanings(label) else label
-        match = _VALUE.fullmatch(part)
+        match = _VALUE.fullmatch(re.sub(r"^(\s*[-+.0-9]+)°", r"\1 °", part))
         assert match is not None
         value, after = match[1] or match[2] or match[3] or "", match[4]
         unit = next(iter(re.findall(r"^\s+([^\s,;|]+)", after)), "")
@@ -91,6 +107,6 @@ def _pairs(line: str, names: Names) -> Iterator[tuple[str, str, str]]:
             value = part.strip(" ,;")  # a phrase, such as "not converged"
         elif _MORE_DIGITS.match(after):
             value = part.strip()  # not one number, so none of it may pass for one
-        following = index < len(parts) and after.split() == [unit]
+        following = index < len(parts) and (after.split() == [unit] or not is_unit(unit))
         yield label, value.rstrip(".") if value.count(".") > 1 else value, "" if following else unit.strip("[]()")
         before = after if after.strip() else part

@@ -137,7 +137,7 @@ class Cells:
         if not isinstance(cell, str):
             return cell if isinstance(cell, int | float) else str(cell)
         text = self._unescaped(cell)
-        return text if text in choice.values else choice_spelt(text, choice, parse_number(text, self._decimal(text)))
+        return text if text in choice.known else choice_spelt(text, choice, parse_number(text, self._decimal(text)))
 
     def _locate(self, rows: list[Row], name: str, kind: Any, values: np.ndarray) -> None:
         for index, row in enumerate(rows):
@@ -160,10 +160,10 @@ class Cells:
 
 def choice_spelt(text: str, choice: Choice, number: float | None) -> Any:
     """The value that `text`, or the `number` in it, stands for; failing that the text, for the choice to refuse."""
-    alike = [value for value in choice.values if isinstance(value, str | bool) and key(str(value)) == key(text)]
-    if text in choice.values or len(alike) == 1:
-        return text if text in choice.values else alike[0]
-    return number if number in choice.values else text.strip()
+    alike = [value for value in choice.known if isinstance(value, str | bool) and key(str(value)) == key(text)]
+    if text in choice.known or len(alike) == 1:
+        return text if text in choice.known else alike[0]
+    return number if number in choice.known else text.strip()
 
 
 def _flat(cell: Any) -> Any:

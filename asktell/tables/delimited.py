@@ -17,7 +17,7 @@ from asktell.tables.lines import (
     labels_of,
     split,
 )
-from asktell.tables.names import Names
+from asktell.tables.names import Names, key
 from asktell.tables.numbers import is_number, parse_number
 from asktell.tables.sheet import HEADER_WITHIN, Row, Sheet, are_units, find_header, fit, refuse_data_above, with_units
 
@@ -133,8 +133,13 @@ def field_ends(lines: Sequence[str], width: int) -> list[int]:
 def _rows(sheet: Sheet, lines: list[str], index: int, names: Names, skipped: set[str]) -> Iterator[Row]:
     delimiter, width = sheet.delimiter or "", len(sheet.header.cells)
     ends = field_ends(lines[index:], width) if delimiter == SPACES else []
+    started, labels = False, [key(label) for label in sheet.header.cells]
     while index < len(lines):
         line, place = lines[index], f"line {index + 1}"
+        again = list(map(key, labels_of(line, delimiter))) if started and COMMENT.match(line) else labels
+        if again != labels and sorted(again) == sorted(labels):
+            raise InputError(f"{sheet.name}, {place}: the columns change their order. Tell each part by itself.")
+        started = started or has_numbers(line)
         if RULE.fullmatch(line) or line.strip() in skipped or _is_comment(line, delimiter, names):
             index += 1
         elif delimiter == SPACES:

@@ -1,6 +1,6 @@
 """The last row of a table that a solver writes as it converges, among whatever else it prints."""
 
-from contextlib import suppress
+import re
 from typing import NamedTuple
 
 from asktell.errors import InputError
@@ -9,23 +9,26 @@ from asktell.tables.cells import Cells
 from asktell.tables.delimited import field_ends, units_under
 from asktell.tables.lines import COMMENT, RULE, SPACES, Header, cells_of, has_numbers, header_of, holds_number, split
 from asktell.tables.names import Names
-from asktell.tables.numbers import parse_number
+from asktell.tables.numbers import is_number, parse_number
 from asktell.tables.sheet import Row, Sheet
 
 _NEAR = 200  # lines that are tried as a header, at each end of a file
 _TRIES = 10
+_NUMBER_FIRST = re.compile(r"[\s|]*[-+.0-9]")
+_CLOCK = re.compile(r"(\d+:\d\d:\d\d)\s+(\d+)\s*$")  # Fluent's two values under "time/iter"
 
 
 class History(NamedTuple):
-    """A `sheet` of a table's last row, which is line number `end`."""
+    """A `sheet` of a table's last row, which is line number `end`; and the number of any later row that is broken."""
 
     sheet: Sheet
     end: int
-    unbroken: bool  # whether there are only rows above that one
+    broken: int | None
 
-
-class _NoRowError(InputError):
-    """A line that looked like a header has no row under it."""
+    def whole(self) -> Sheet:
+        if self.broken:
+            raise InputError("its last row does not give a value for each column")
+        return self.sheet
 
 
 class Histories:
@@ -38,56 +41,79 @@ class Histories:
         """How many outputs a sheet has."""
         return len(self._outputs(sheet))
 
-    def last(self, lines: list[str], *, lenient: bool = False) -> History | None:
-        """The table with most outputs in its header; of equals, the last. It must end well, unless `lenient`."""
-        seen = {line: index for index, line in enumerate(lines) if mentions(line, self._names)}
-        indices = sorted(index for line, index in seen.items() if "= " not in line and not has_numbers(line))
+    def last(self, lines: list[str]) -> History | None:
+        """The table with most outputs in its header; of equals, the last."""
+        seen = {line: index for index, line in enumerate(lines)}
+        named = (pair for pair in seen.items() if "= " not in pair[0] and mentions(pair[0], self._names))
+        indices = sorted(index for line, index in named if not has_numbers(line))
         scores = {at: header_of(lines[at], self._names).score for at in {*indices[:_NEAR], *indices[-_NEAR:]}}
         for index in sorted(filter(scores.get, scores), key=lambda at: (scores[at], at), reverse=True)[:_TRIES]:
             header = header_of(lines[index], self._names, next(filter(has_numbers, lines[index + 1 :]), None))
-            sheet = self._sheet(index, header)
-            labelled, units = units_under(sheet, lines, index, self._names)
-            with suppress(_NoRowError):
-                if self.count(sheet):
-                    return self._ending(sheet._replace(header=labelled), lines, index, units, lenient)
+            labelled, units = units_under(sheet := self._sheet(index, header), lines, index, self._names)
+            sheet = sheet._replace(header=labelled)
+            if self.count(sheet) and (found := self._ending(sheet, lines, index, units)):
+                return found
         return None
 
-    def under(self, lines: list[str], index: int) -> History:
-        """The table whose header is the line at `index`, whatever that names."""
+    def under(self, lines: list[str], index: int) -> Sheet:
+        """The last row of the table whose header is the line at `index`, whatever that names."""
         delimiter = next((mark for mark in "\t;," if mark in lines[index]), SPACES)
-        header = Header(delimiter, [label.strip() for label in split(lines[index], delimiter)], 0)
-        return self._ending(self._sheet(index, header), lines, index, None, False)
+        sheet = self._sheet(index, Header(delimiter, [label.strip() for label in split(lines[index], delimiter)], 0))
+        found = self._ending(sheet, lines, index, None)
+        return found.whole() if found else sheet
 
     def _sheet(self, index: int, header: Header) -> Sheet:
         return Sheet(self._source, Row(f"line {index + 1}", header.labels), [], header.delimiter, verbatim=True)
 
     def _outputs(self, sheet: Sheet) -> list[int]:
-        return [column for name, column in Cells(sheet, self._names).columns.items() if name != self._status]
+        cells = Cells(sheet, self._names)
+        cells.refuse_other_units(self._names.units)
+        return [column for name, column in cells.columns.items() if name != self._status]
 
-    def _ending(self, sheet: Sheet, lines: list[str], index: int, units: str | None, lenient: bool) -> History:
+    def _ending(self, sheet: Sheet, lines: list[str], index: int, units: str | None) -> History | None:
+        """After other lines, a row belongs to the table only if its first column goes on counting."""
         width, delimiter, outputs = len(sheet.header.cells), sheet.delimiter or "", self._outputs(sheet)
-        body = [(number, line) for number, line in enumerate(lines[index + 1 :], index + 2) if line != units]
-        body = [(number, line) for number, line in body if not (RULE.fullmatch(line) or COMMENT.match(line))]
-        ends = field_ends([line for _, line in body[-_NEAR:]], width) if delimiter == SPACES else []
+        ends = field_ends(lines[index + 1 : index + _NEAR], width) if delimiter == SPACES else []
+        last: list[str] = []
+        end, broken, interrupted = 0, None, False
+        for number, line in enumerate(lines[index + 1 :], index + 2):
+            if line == units or RULE.fullmatch(line):
+                continue
+            if COMMENT.match(line) or (interrupted and not self._alone and not _NUMBER_FIRST.match(line)):
+                interrupted = bool(last)
+                continue
+            cells = _with_remark(
+                cells_of(_CLOCK.sub(r"\1/\2", line), delimiter, width, ends), width, outputs, delimiter
+            )
+            fits = len(cells) == width and (self._alone or (_is_row(cells, outputs, last) and "=" not in line))
+            counts_on = bool(last) and 0 not in outputs and _counts_on(cells, last)
+            if fits and (self._alone or not interrupted or counts_on):
+                last, end, broken, interrupted = cells, number, None, False
+            elif last:
+                numbers = all(parse_number(cell) is not None for cell in cells[:-1])
+                cut = numbers and not interrupted and is_number(cells[0] if cells else None)
+                broken, interrupted = number if self._alone or cut or (counts_on and numbers) else broken, True
+            elif holds_number(line) and (self._alone or has_numbers(line)):
+                return None
+        return History(sheet._replace(rows=[Row(f"line {end}", last)]), end, broken) if last else None
 
-        def cells(line: str) -> list[str]:
-            found = [cell.strip() for cell in cells_of(line, delimiter, width, ends)]
-            return found[:-1] if len(found) == width + 1 and not found[-1] else found
 
-        def is_row(line: str) -> bool:
-            numeric = [parse_number(cell) is not None or not cell.strip("*") for cell in cells(line)]
-            if len(numeric) != width or self._alone:
-                return len(numeric) == width
-            return all(numeric[at] for at in outputs) and 2 * sum(numeric) >= width and "=" not in line
+def _with_remark(cells: list[str], width: int, outputs: list[int], delimiter: str) -> list[str]:
+    """Words after a row's last cell are a remark, or else more of that cell."""
+    cells = [cell.strip() for cell in cells]
+    extra = cells[width:]
+    if not extra or (any(extra) if delimiter != SPACES else is_number(extra[0])):
+        return cells
+    return cells[:width] if width - 1 in outputs else [*cells[: width - 1], " ".join(cells[width - 1 :]).strip()]
 
-        last = next((at for at in reversed(range(len(body))) if is_row(body[at][1])), None)
-        if last is None:
-            raise _NoRowError("it has a header but no last row")
-        after = body[last + 1][1] if last + 1 < len(body) else ""
-        if after and not lenient and (self._alone or all(parse_number(cell) is not None for cell in cells(after))):
-            raise InputError("its last row does not give a value for each column")
-        gap = next((line for _, line in reversed(body[:last]) if not is_row(line)), None)
-        if gap and len(cells(gap)) == width != len(outputs) and not holds_number(gap):
-            raise InputError(f"its last rows may belong to another table, under {gap.strip()!r:.80}. Use --pattern")
-        number, line = body[last]
-        return History(sheet._replace(rows=[Row(f"line {number}", cells(line))]), number, gap is None)
+
+def _is_row(cells: list[str], outputs: list[int], above: list[str]) -> bool:
+    numeric = [parse_number(cell) is not None or not cell.strip("*") for cell in cells]
+    return all(numeric[at] for at in outputs) and (not above or numeric[0] or not is_number(above[0]))
+
+
+def _counts_on(cells: list[str], above: list[str]) -> bool:
+    """Whether the first cell that the row `above` fills has grown."""
+    at = 0 if above[0] else 1
+    before, now = (parse_number(row[at]) if len(row) > at else None for row in (above, cells))
+    return before is not None and now is not None and now > before

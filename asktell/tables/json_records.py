@@ -15,11 +15,14 @@ def is_json(text: str, name: str) -> bool:
     return name.lower().endswith((".json", ".jsonl")) or bool(re.match(r'\s*(\{\s*["}]|\[\s*[{\[\]])', text))
 
 
-def read_json(text: str, name: str, names: Names) -> Sheet:
+def read_json(text: str, name: str, names: Names, *, single: bool = False) -> Sheet:
+    """With `single`, the text is one result: an object that has the names is that result, whatever else it holds."""
     try:
         documents = _documents(text)
-        records = _records(documents[0] if len(documents) == 1 else documents, names)
-        flat = [_flatten(record, names) for record in records]
+        table = documents[0] if len(documents) == 1 else documents
+        own = _flatten(table, names, single) if single and isinstance(table, dict) else {}
+        is_record = any(names.meanings(label) and not isinstance(value, list) for label, value in own.items())
+        flat = [own] if is_record else [_flatten(record, names, single) for record in _records(table, names)]
     except json.JSONDecodeError as error:
         raise InputError(
             f"{name}, line {error.lineno}, column {error.colno}: this is not JSON ({error.msg})."
@@ -72,11 +75,13 @@ def _records(table: Any, names: Names) -> list[dict[str, Any]]:
     return [table]
 
 
-def _flatten(record: dict[str, Any], names: Names) -> dict[str, Any]:
+def _flatten(record: dict[str, Any], names: Names, only_named: bool = False) -> dict[str, Any]:
     """The fields of a record, and those of objects inside it, such as "inputs", that it does not have itself."""
     fields = {label: value for label, value in record.items() if not isinstance(value, dict)}
     if inner := [pair for value in record.values() if isinstance(value, dict) for pair in value.items()]:
         own = {name for label in fields for name, _ in names.meanings(label)}
         inner = [pair for pair in inner if own.isdisjoint(name for name, _ in names.meanings(pair[0]))]
-        fields = dict(inner) | _object([pair for pair in inner if names.meanings(pair[0])]) | fields
+        fields = (
+            ({} if only_named else dict(inner)) | _object([pair for pair in inner if names.meanings(pair[0])]) | fields
+        )
     return {label: "" if value is None else value for label, value in fields.items()}

@@ -1,26 +1,33 @@
 """The one result in what a solver printed or wrote: a history's last row, a log's last values, or a bare line."""
 
+import ast
 import json
 import re
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from asktell.errors import InputError
 from asktell.tables import sources
-from asktell.tables.assignments import assignments
+from asktell.tables.assignments import assignments, refuse_alarms
 from asktell.tables.cells import Cells
 from asktell.tables.histories import Histories
 from asktell.tables.json_records import is_json, read_json
-from asktell.tables.lines import COMMENT, SPACES, fields_of, holds_number, lines_of, split
+from asktell.tables.lines import COMMENT, fields_of, has_numbers, holds_number, lines_of, spaced_labels, split
 from asktell.tables.names import RESULT_NAMES, AnyNames, Names, key
 from asktell.tables.numbers import is_number, parse_number
 from asktell.tables.sheet import HEADER_WITHIN, Row, Sheet
-from asktell.tables.status import StatusColumn, sounds_alarm, state_of
+from asktell.tables.status import Statuses, is_status, state_of
 from asktell.tables.tecplot import read_tecplot
 from asktell.tables.vectors import read_vectors
 
-END_BYTES = 1 << 21  # logs can be gigabytes long; only their ends are read
+Units = Mapping[str, str | None]
+
+END_BYTES = 1 << 25  # logs can be gigabytes long; only their ends are read
+_NUMBERS = re.compile(r"[\s,;|]*[-+.0-9][-+.0-9eEdD\s,;|()]*")
+_NEARBY = 20  # lines
 
 
 class Result(NamedTuple):
@@ -30,9 +37,9 @@ class Result(NamedTuple):
     doubt: str | None = None
 
 
-def read_latest(path: Path, outputs: tuple[str, ...] | None, renamed: dict[str, str]) -> Result:
+def read_latest(path: Path, outputs: tuple[str, ...] | None, renamed: dict[str, str], units: Units) -> Result:
     """The result in `path`. Without the names of `outputs`, it is every number in the row."""
-    reader, name = _Reader(path, outputs, renamed), str(path)
+    reader, name = _Reader(path, outputs, renamed, units), str(path)
     content = _content(path)
     if sheet := sources.read_binary(content, name, reader.labels):
         return reader.of_arrays(sheet) if content.startswith(b"\x93NUMPY") else reader.of_sheet(sheet)
@@ -51,49 +58,65 @@ def number_in(cell: Any, delimiter: str | None = None) -> float:
 def _content(path: Path) -> bytes:
     """All of a file, or the end of a long text after the lines from its start that could be a header."""
     with path.open("rb") as file:
-        start, size = file.read(END_BYTES), path.stat().st_size
-        if size <= 2 * END_BYTES or not sources.is_plain(start[:200]) or path.suffix.lower() == ".json":
+        start, size = file.read(1 << 20), path.stat().st_size
+        if size <= END_BYTES + len(start) or not sources.is_plain(start[:200]) or path.suffix.lower() == ".json":
             return sources.unpacked(sources.content_of(path, str(path)), str(path))
         file.seek(size - END_BYTES)
-        heads = [line for line in start.splitlines(True)[:HEADER_WITHIN] if not holds_number(line.decode("latin-1"))]
-        return b"".join(heads) + file.read().partition(b"\n")[2]
+        heads = (line.decode("latin-1") for line in start.splitlines(True)[:HEADER_WITHIN])
+        kept = "".join(line for line in heads if COMMENT.match(line) or not holds_number(line))
+        return kept.encode("latin-1") + file.read().partition(b"\n")[2]
+
+
+def _thinned(lines: list[str]) -> Iterator[str]:
+    """Of a long stretch of numbers, only the ends."""
+    for numeric, group in groupby(lines, lambda line: bool(_NUMBERS.fullmatch(line))):
+        stretch = list(group)
+        yield from stretch[:_NEARBY] + stretch[_NEARBY:][-_NEARBY:] if numeric else stretch
 
 
 class _Reader:
-    def __init__(self, path: Path, outputs: tuple[str, ...] | None, renamed: dict[str, str]) -> None:
-        self._name, self._outputs = str(path), outputs
+    def __init__(self, path: Path, outputs: tuple[str, ...] | None, renamed: dict[str, str], units: Units) -> None:
+        self._name, self._outputs, self._is_trial = str(path), outputs, not (outputs or renamed or units)
         self._is_csv = bool({".csv", ".tsv"} & {suffix.lower() for suffix in path.suffixes[-2:]})
+        self._is_stdout = path.name == "stdout.txt"
         self._wanted = outputs or tuple(dict.fromkeys([*RESULT_NAMES, *renamed.values()]))
         self._status = "_status" if "status" in map(str.casefold, self._wanted) else "status"
-        self.names = Names(dict.fromkeys((*self._wanted, self._status)), renamed=renamed)
-        self.labels = self.names if outputs or renamed else AnyNames()
+        self.names = Names({name: units.get(name) for name in (*self._wanted, self._status)}, renamed=renamed)
+        self.labels = Names(dict.fromkeys(self._wanted), renamed=renamed) if outputs or renamed else AnyNames()
         self._histories = Histories(self._name, self.names, self._status, alone=self._is_csv)
 
     def of_text(self, text: str) -> Result:
+        if self._name.lower().endswith(".json"):
+            return self._of_json(text)
         lines = lines_of(text)
+        if sheet := read_tecplot(lines, self._name):
+            return self.of_sheet(sheet)
+        lines = list(_thinned(lines))
         filled = [number for number, line in enumerate(lines, 1) if line.strip() and not line.lstrip().startswith("#")]
         if not filled:
             raise InputError("it is empty")
-        last = lines[filled[-1] - 1].strip()
-        if self._name.lower().endswith(".json"):
-            return self._of_json(text)
-        for part in (last, text):
-            if part.lstrip().startswith(("{", "[")):
-                with suppress(json.JSONDecodeError):
-                    json.loads(part)
-                    return self._of_json(part)
-        if sheet := read_tecplot(lines, self._name) or read_vectors(lines, self._name):
+        first, last = lines[filled[0] - 1], lines[filled[-1] - 1].strip()
+        if document := _document(last) or _document(text.strip()):
+            return self._of_json(document)
+        if sheet := read_vectors(lines, self._name):
             return self.of_sheet(sheet)
-        words = [field for word in re.split(r"\s*[,;]\s*|\s+", last.strip("[] ")) for field in fields_of(word)]
-        if self._is_csv and not holds_number(lines[filled[0] - 1]) and not self._histories.last(lines):
-            return self.of_sheet(self._histories.under(lines, filled[0] - 1).sheet)
+        if self._is_csv and not holds_number(first) and not self._histories.last(lines):
+            return self.of_sheet(self._histories.under(lines, filled[0] - 1))
+        words = self._words(last)
         if all(parse_number(word) is not None for word in words):
-            return self._of_last_line(lines, filled[-1], [number_in(word) for word in words])
+            return self._of_last_line(lines[: filled[-1]], [number_in(word) for word in words])
         if found := self._of_log(lines):
             return found
         word = next(word for word in words if parse_number(word) is None)
-        wanted = f", and no table or `name = value` gives {', '.join(self._outputs)}" if self._outputs else ""
-        raise InputError(f"in its last line {word[:80]!r} is not a number{wanted}")
+        raise InputError(
+            f"in its last line {word[:80]!r} is not a number, and no table or `name = value` gives "
+            f"{', '.join(self._outputs or self._wanted[:1])}"
+        )
+
+    def _words(self, line: str) -> list[str]:
+        if self._is_csv and (delimiter := next((mark for mark in "\t;," if mark in line), None)):
+            return [cell.replace(",", ".") if delimiter == ";" else cell for cell in split(line, delimiter)]
+        return [field for word in re.split(r"\s*[,;]\s*|\s+", line.strip("[] ")) for field in fields_of(word)]
 
     def of_arrays(self, sheet: Sheet) -> Result:
         """A .npy file may have no names: it is then one vector, or rows of which the last counts."""
@@ -106,14 +129,15 @@ class _Reader:
         if not sheet.rows:
             raise InputError("it has a header but no last row")
         row, cells = sheet.rows[-1], Cells(sheet, self.names)
-        status, doubt = StatusColumn(cells, self._status), None
-        if status.state(row) not in (None, "done"):
-            raise InputError(f"it says {status.describe(row)}")
-        if status.text(row) and status.state(row) is None:
-            doubt = f"The program gave {status.describe(row)}, which is not a known status, so its result counts."
+        cells.refuse_other_units(self._wanted)
+        status, doubt = Statuses(cells, self._status).of(row), None
+        if status.state not in (None, "done"):
+            raise InputError(f"it says {status}")
+        if status.text and status.state is None:
+            doubt = f"The program gave {status}, which is not a known status, so its result counts."
         columns = {name: cells.columns[name] for name in self._wanted if name in cells.columns}
         if self._outputs is None and not (columns and self.names.renamed):
-            others = {label: at for at, label in enumerate(sheet.header.cells) if at != cells.columns.get(self._status)}
+            others = {label: at for at, label in enumerate(sheet.header.cells) if not is_status(label)}
             return Result({label: _value(row.cells[at], sheet) for label, at in others.items()}, doubt)
         if not columns and len(self._wanted) == 1:
             general = [at for at, label in cells.spare.items() if key(label) in RESULT_NAMES]
@@ -128,60 +152,87 @@ class _Reader:
 
     def _of_json(self, text: str) -> Result:
         if is_json(text, "") and text.split() != ["[]"]:
-            return self.of_sheet(read_json(text, self._name, self.labels))
+            return self.of_sheet(read_json(text, self._name, self.labels, single=True))
         try:
             value = json.loads(text)
         except ValueError as error:
             raise InputError(f"it is not JSON ({error})") from None
         return Result([number_in(item) for item in (value if isinstance(value, list) else [value])])
 
-    def _of_last_line(self, lines: list[str], end: int, numbers: list[float]) -> Result:
+    def _of_last_line(self, lines: list[str], numbers: list[float]) -> Result:
         """Bare numbers are the outputs in order, unless they are a row under a header that names them."""
-        count, table = len(self._outputs or numbers), self._histories.last(lines[:end], lenient=True)
-        if table and table.end == end and (self._outputs or self._is_csv or len(numbers) > 1):
-            labels, columns = table.sheet.header.cells, Cells(table.sheet, self.names).columns
-            in_order = all(columns.get(name, at) == at for at, name in enumerate(self._outputs or ()))
-            if self._is_csv or len(labels) != count or not self._outputs:
-                return self.of_sheet(table.sheet)
-            if in_order or (table.unbroken and all(name in columns for name in self._wanted)):
-                return Result(numbers) if in_order else self.of_sheet(table.sheet)
-            raise InputError(
-                f"its last line may be {', '.join(labels)} or {', '.join(self._wanted)}. Use --rename or --pattern"
-            )
-        if self._is_csv and self._histories.last(lines):
-            raise InputError("its last row does not give a value for each column")
-        if table and table.end == end - 1 and not lines[end - 1].endswith(("\n", "\r")):
+        if self._is_trial and not self._is_csv:
+            return Result(numbers)
+        count, table = len(self._outputs or "y"), self._histories.last(lines)
+        if table and len(labels := table.sheet.header.cells) == count:
+            columns = Cells(table.sheet, self.names).columns
+            named, is_last = all(name in columns for name in self._wanted), table.end == len(lines)
+            if (
+                all(columns.get(name, at) == at for at, name in enumerate(self._outputs or ()))
+                and len(numbers) == count
+            ):
+                return self.of_sheet(table.sheet) if self._is_csv and not COMMENT.match(lines[0]) else Result(numbers)
+            if len(numbers) == count and not (is_last and (named or self._is_csv)):
+                raise InputError(
+                    f"its last line may be {', '.join(labels)} or {', '.join(self._wanted)}. Use --rename or --pattern"
+                )
+        if table and (table.end == len(lines) or self._is_csv):
+            return self.of_sheet(table.whole())
+        if table and table.broken == len(lines) and not (self._is_stdout or lines[-1].endswith(("\n", "\r"))):
             raise InputError("its last row is cut short")
-        if len(numbers) != count and any(number == number for number in numbers) and (found := self._of_log(lines)):
-            return found
-        above = next((line for line in reversed(lines[:end]) if not holds_number(line) and line.strip()), "")
-        labels = split(COMMENT.sub(" ", above).replace(",", " "), SPACES)
-        if self._outputs and len(labels) == count > 1 and COMMENT.match(above):
-            return Result(numbers, f"The columns {', '.join(labels)} were taken for {', '.join(self._outputs)}.")
+        if len(numbers) != count:
+            return (any(number == number for number in numbers) and self._of_log(lines)) or Result(numbers)
+        return self._in_order(lines, numbers) if self._outputs else Result(numbers)
+
+    def _in_order(self, lines: list[str], numbers: list[float]) -> Result:
+        """One number for each output, and no table. What stands above them may yet speak of another order."""
+        outputs = list(self._wanted)
+        above = next((line for line in reversed(lines[:-1]) if line.strip() and not has_numbers(line)), "")
+        words = re.findall(r"[^\W\d][\w.-]*", above)
+        spoken = [name for word in words for name, _ in self.labels.meanings(word)]
+        if sorted(spoken) == sorted(outputs) and spoken != outputs and COMMENT.match(above):
+            return Result(dict(zip(spoken, numbers, strict=True)))
+        labels = next((each for each in spaced_labels(above.replace(",", " ")) if len(each) == len(outputs)), [])
+        if len(labels) == len(outputs) > 1 and spoken != outputs and (COMMENT.match(above) or not self._is_stdout):
+            return Result(numbers, f"The columns {', '.join(labels)} were taken for {', '.join(outputs)}.")
+        nearby = assignments(lines[-_NEARBY:], self._name, self.labels)
+        said = {each.name: number_in(each.value) for each in nearby if is_number(each.value) and "," not in each.value}
+        for name, number in zip(outputs, numbers, strict=True):
+            if abs(said.get(name, number) - number) > 0.05 * abs(number):
+                return Result(numbers, f"The last line was taken for {name}, though an earlier one gives it by name.")
         return Result(numbers)
 
     def _of_log(self, lines: list[str]) -> Result | None:
         """The table or the assignments that name most outputs; of equals, the later."""
-        options = []
-        if table := self._histories.last(lines):
-            options.append((self._histories.count(table.sheet), table.end, table.sheet))
-        if self._outputs or self.names.renamed:
-            found = assignments(lines, self._name, self.names)
-        else:
-            found = [each for each in assignments(lines, self._name, self.labels) if is_number(each.value)]
+        filled = [line for line in lines if line.strip()]
+        unlabelled = self._is_trial and all("=" in line or COMMENT.match(line) for line in filled)
+        found = assignments(lines, self._name, self.labels if unlabelled else self.names)
         latest = {each.name: each for each in found}
-        if self._status in latest and state_of(latest[self._status].value) != "failed":  # it may be an early one
-            del latest[self._status]
-        if latest:
-            row = Row("", [each.value for each in latest.values()])
-            sheet = Sheet(self._name, Row("", list(latest)), [row], verbatim=True, resolved=True)
-            options.append((self._histories.count(sheet), max(each.line for each in latest.values()), sheet))
-        if not options:
+        values = [each.line for each in latest.values() if not is_status(each.name)]
+        for each in [each for each in latest.values() if is_status(each.name) and each.line < min(values, default=0)]:
+            if state_of(each.value) not in ("failed", "cancelled"):  # the run was still under way
+                del latest[each.name]
+        row = Row("", [each.value for each in latest.values()])
+        sheet = Sheet(self._name, Row("", list(latest)), [row], verbatim=True, resolved=True)
+        merit, table = (self._histories.count(sheet), max(values, default=0)), self._histories.last(lines)
+        if table and (self._histories.count(table.sheet), table.end) > merit:
+            sheet, values = table.whole(), [table.end]
+        if not values:
             return None
-        _, end, sheet = max(options, key=lambda option: option[:2])
-        if alarm := next(filter(sounds_alarm, lines[end:]), None):
-            raise InputError(f"after its last values it says {alarm.strip()!r:.200}. If they are good, use --pattern")
-        return self.of_sheet(sheet)
+        result = self.of_sheet(sheet)
+        refuse_alarms(lines, max(values), self._name, " If they are good, use --pattern.")
+        return result
+
+
+def _document(text: str) -> str | None:
+    """`text` as JSON, if it is that or a dict as Python prints it."""
+    if text.startswith(("{", "[")):
+        with suppress(ValueError, RecursionError):
+            json.loads(text)
+            return text
+        with suppress(ValueError, SyntaxError, TypeError, RecursionError):
+            return json.dumps(ast.literal_eval(text)) if text.startswith("{'") and len(text) < 10_000 else None
+    return None
 
 
 def _value(cell: Any, sheet: Sheet) -> Any:

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from asktell.tables.names import Names
@@ -49,7 +49,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 def has_numbers(line: str) -> bool:
     """Whether a line is mostly numbers, unlike a title with a year in it."""
-    words = [field for word in re.split(r'[\s,;|"]+', line) if word for field in fields_of(word)]
+    words = [field for word in re.split(r'[\s,;|"\[\]]+', line) if word for field in fields_of(word)]
     return not COMMENT.match(line) and 3 * sum(map(is_number, words)) > len(words)
 
 
@@ -65,12 +65,17 @@ def header_of(line: str, names: Names, row: str | None = None) -> Header:
         return header.score, row is not None and len(cells_of(row, header.delimiter, width)) == width
 
     readings = [(delimiter, labels_of(line, delimiter)) for delimiter in DELIMITERS[:-1]]
+    readings += [(SPACES, labels) for labels in spaced_labels(line)]
+    return max((Header(*reading, _score(reading[1], names)) for reading in readings), key=merit)
+
+
+def spaced_labels(line: str) -> Iterator[list[str]]:
+    """Each way to read a line as labels with spaces between them."""
     text = _uncommented(line).strip()
     text = text[1:-1] if text.startswith('("') and text.endswith('")') else text  # Fluent's report files
     for part in dict.fromkeys([text, text.partition(": ")[2] if COMMENT.match(line) else text]):  # "# columns: a b"
-        patterns = _SPACED_LABELS if len(part) < 10_000 else (WORD,)
-        readings += [(SPACES, [quoted or word for quoted, word in pattern.findall(part)]) for pattern in patterns]
-    return max((Header(*reading, _score(reading[1], names)) for reading in readings), key=merit)
+        for pattern in _SPACED_LABELS if len(part) < 10_000 else (WORD,):
+            yield [quoted or word for quoted, word in pattern.findall(part)]
 
 
 def labels_of(line: str, delimiter: str) -> list[str]:

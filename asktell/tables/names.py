@@ -7,8 +7,8 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from asktell.errors import InputError
+from asktell.space.units import same_unit
 from asktell.tables.numbers import parse_number
-from asktell.tables.units import same_unit
 
 RESULT_NAMES = ("y", "value", "result", "output")  # stand in for the name of a study's only output
 
@@ -22,8 +22,9 @@ class Match(IntEnum):
     RENAMED = 0
     LOOSELY_RENAMED = 1
     SPELT = 2
-    WITH_UNIT = 3
-    OTHER_UNIT = 4
+    LOOSELY_SPELT = 3
+    WITH_UNIT = 4
+    OTHER_UNIT = 5
 
 
 class Meaning(NamedTuple):
@@ -47,7 +48,7 @@ class Names:
                     f"Cannot rename {theirs!r} to {ours!r}. Give the file's name, then one of {', '.join(units)}."
                 )
         self._by_key: dict[str, list[str]] = {}
-        for name in units:
+        for name in (name for name in units if name not in self.renamed.values()):
             self._by_key.setdefault(key(name), []).append(name)
         self._renamed_by_key = {key(theirs): ours for theirs, ours in self.renamed.items()}
         self.keys = (*self._by_key, *self._renamed_by_key)
@@ -73,16 +74,16 @@ class Names:
     def _spelt(self, label: str) -> list[Meaning]:
         if label in self.renamed:
             return [Meaning(self.renamed[label], Match.RENAMED)]
-        if label in self.units:
+        if label in self.units and label not in self.renamed.values():
             return [Meaning(label, Match.SPELT)]
         if (loose := key(label)) in self._renamed_by_key:
             return [Meaning(self._renamed_by_key[loose], Match.LOOSELY_RENAMED)]
-        return [Meaning(name, Match.SPELT) for name in self._by_key.get(loose, ())]
+        return [Meaning(name, Match.LOOSELY_SPELT) for name in self._by_key.get(loose, ())]
 
     def _with_unit(self, meaning: Meaning, unit: str) -> Meaning:
         if unit and (ours := self.units[meaning.name]) and not same_unit(ours, unit):
             return meaning._replace(match=Match.OTHER_UNIT)
-        return meaning._replace(match=Match.WITH_UNIT if meaning.match == Match.SPELT else Match.LOOSELY_RENAMED)
+        return meaning._replace(match=Match.WITH_UNIT if meaning.match >= Match.SPELT else Match.LOOSELY_RENAMED)
 
 
 class AnyNames(Names):

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from asktell.errors import InputError
+from asktell.space.units import is_unit
 from asktell.tables.names import Names, key
 from asktell.tables.numbers import is_number, parse_number
-from asktell.tables.units import is_unit
 
 HEADER_WITHIN = 1_000  # lines
 _IN_BRACKETS = re.compile(r"^(?:\[(.*)\]|\((.*)\))$")

@@ -3,7 +3,7 @@
 import io
 import os
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from importlib import import_module
 from types import MappingProxyType
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 
 from asktell.errors import InputError
 from asktell.space import Choice, Space
-from asktell.tables.assignments import as_sheet, assignments
+from asktell.tables.assignments import as_sheet, assignments, refuse_alarms
 from asktell.tables.cells import Cells, choice_spelt
 from asktell.tables.delimited import locate_header, read_columns, read_delimited
 from asktell.tables.encoding import decode
@@ -53,10 +53,10 @@ class Source(NamedTuple):
     constants: Mapping[str, str] = MappingProxyType({})  # the inputs that it lacks
 
 
-def read_cells(source: Source, space: Space, others: Iterable[str] = ()) -> Cells:
-    """The file's cells, in which to look for the inputs and for the names `others`."""
-    units = {name: kind.unit for name, kind in space.inputs.items()} | dict.fromkeys(others)
-    choices = (value for kind in space.inputs.values() if isinstance(kind, Choice) for value in kind.values)
+def read_cells(source: Source, space: Space, others: Mapping[str, str | None] = MappingProxyType({})) -> Cells:
+    """The file's cells, in which to look for the inputs and for the `others`: names, each with its unit."""
+    units = {name: kind.unit for name, kind in space.inputs.items()} | dict(others)
+    choices = (value for kind in space.inputs.values() if isinstance(kind, Choice) for value in kind.known)
     names = Names(units, (value for value in choices if isinstance(value, str)), source.renamed)
     name = "standard input" if source.path == "-" else os.fspath(source.path)
     content = unpacked(content_of(source.path, name), name)
@@ -104,7 +104,10 @@ def read_text(text: str, name: str, names: Names, columns: Sequence[str] | None 
     below = lines[index + 1 :][:HEADER_WITHIN]
     if header is None or not any(has_numbers(line) and not assignments([line], name, names) for line in below):
         found = assignments(lines, name, names)
-        if len({each.name for each in found}) > (0 if header is None or has_numbers(lines[index]) else header.score):
+        if len({each.name for each in found if each.name in names.units}) > (
+            0 if header is None or has_numbers(lines[index]) else header.score
+        ):
+            refuse_alarms(lines, found[-1].line, name, " Take that line out if they are good.")
             return as_sheet(found, name)
     if header is None:
         raise no_header(name, names)

@@ -1,7 +1,7 @@
 """What solvers, schedulers and people call the state of a run."""
 
 import re
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from asktell.tables.cells import Cells
 from asktell.tables.names import key
@@ -10,11 +10,11 @@ from asktell.tables.sheet import Row
 State = Literal["done", "failed", "pending", "cancelled", "retracted"]
 
 _SPELLINGS: dict[State, str] = {
-    "done": "done ok okay good valid normal success successful succeeded converged solved complete completed cd "
+    "done": "done ok okay good valid success successful succeeded converged solved complete completed cd "
     "finished pass passed noerror noerrors true yes",
     "failed": "failed fail failure f error errors errored err exception fatal crash crashed abort aborted segfault "
-    "diverged diverging divergence divergent blewup blowup unstable unconverged nonconverged notconverged "
-    "nonconvergence noconvergence didnotconverge stalled maxiter maxiterations iterationlimit timeout timedout to "
+    "diverged diverging divergence divergent blewup blowup unconverged nonconverged notconverged "
+    "nonconvergence noconvergence didnotconverge maxiter maxiterations iterationlimit timeout timedout to "
     "timelimit walltime deadline outofmemory oom invalid infeasible unsuccessful notok bad nan false no",
     "pending": "pending pd running r run queued queue q waiting submitted scheduled started starting active "
     "inprogress held hold suspended requeued configuring completing new todo planned notrun notstarted unfinished "
@@ -25,44 +25,71 @@ _SPELLINGS: dict[State, str] = {
 }
 _STATES = {word: state for state, words in _SPELLINGS.items() for word in words.split()}
 _FLAGS = ("converged", "success", "succeeded")  # columns of yes and no, or of 1 and 0
-_ALARM = re.compile(r"\b(diverged|failed|fatal|aborted|not converged?)\b|^\W*error\s*[:!]", re.IGNORECASE)
+_LABEL = re.compile(
+    r"(solver|solution|sim|simulation|run|job|case|mesh|exit|convergence|slurm)?(status|state)|" + "|".join(_FLAGS)
+)
+_NEGATED = re.compile(r"\b(0|no|none|zero|without)\s+(\w+\s+)?(fail|error)\w*|\bfailed\W+(\w+\W+)?0\s*$", re.IGNORECASE)
+_ALARM = re.compile(
+    r"\b(diverged|divergence detected|failed|fatal|aborted|not converged?|segmentation fault)\b"
+    r"|^\W*(?-i:ERROR)\b(?!\W*[0-9])|^\W*error\s*[:!](?!\W*[0-9])",
+    re.IGNORECASE,
+)
 
 
 def state_of(text: str) -> State | None:
     """The state that a word or a phrase such as "CANCELLED by 501" names; None if that is not clear."""
     words = re.findall(r"[^\W_]+", text.casefold())
-    for length in range(min(len(words), 3), 0, -1):
-        start = "".join(words[:length])
-        if (state := _STATES.get(start)) and (length == len(words) or len(start) > 2 or start == "ok"):
-            others = {_STATES.get(word) for word in words[length:] if len(word) > 3}
-            return state if state == "failed" or others <= {None, state} else None
-    return "failed" if _ALARM.search(text) else None
+    if state := _STATES.get("".join(words)):
+        return state
+    words = re.findall(r"[^\W_]+", _NEGATED.sub("", text).casefold())
+    phrases = [["".join(words[at : at + length]) for length in (3, 2, 1)] for at in range(len(words))]
+    states = [next((_STATES[p] for p in each if p in _STATES and (len(p) > 2 or p == "ok")), None) for each in phrases]
+    if "failed" in states and (states[0] != "cancelled"):
+        return "failed"
+    return states[0] if states and (states[0] != "done" or set(states) <= {None, "done"}) else None
 
 
 def sounds_alarm(line: str) -> bool:
     """Whether a line of a log says that the solver has given up."""
-    return bool(_ALARM.search(line)) and not re.search(r"\b(0|no|none)\s+(\w+\s+)?failed", line, re.IGNORECASE)
+    return bool(_ALARM.search(line) and _ALARM.search(_NEGATED.sub("", line)))
 
 
-class StatusColumn:
-    """The column called `name`; failing that, one such as `State`, `solver_status` or `converged`."""
+def is_status(label: str) -> bool:
+    """Whether a label is one such as `status`, `State`, `solver_status` or `converged`."""
+    return bool(_LABEL.fullmatch(key(label).lstrip("_")))
+
+
+class Status(NamedTuple):
+    """What a row says under a `label`, and the `state` that this stands for, if any."""
+
+    label: str = ""
+    text: str = ""
+    state: State | None = None
+
+    def __str__(self) -> str:
+        return f"{self.label}: {self.text:.200}"
+
+
+class Statuses:
+    """The column called `name`, and others like it. A `state` counts only if it has a known word: it may be a gas."""
 
     def __init__(self, cells: Cells, name: str) -> None:
-        self._cells, self._name, self._flag = cells, name, False
-        for column, label in cells.spare.items() if name not in cells.columns else ():
-            known = any(state_of(str(row.cells[column])) for row in cells.sheet.rows)
-            if key(label) in _FLAGS or (known and key(label).endswith(("status", "state"))):
-                cells.columns[name], self._flag = column, key(label) in _FLAGS
-                break
+        self._header = cells.sheet.header.cells
+        self._columns = [cells.columns[name]] if name in cells.columns else []
+        for column, label in cells.spare.items():
+            known = (self._status(row, column).state for row in cells.sheet.rows)
+            if is_status(label) and (any(known) or key(label).endswith("status")):
+                self._columns.append(column)
+                cells.columns[f"{name} {column}"] = column
 
-    def text(self, row: Row) -> str:
-        return self._cells.text(row, self._name).strip()
+    def of(self, row: Row) -> Status:
+        """The worst that the row says."""
+        found = [status for column in self._columns if (status := self._status(row, column)).text]
+        order = ("retracted", "failed", "cancelled", "pending", None, "done")
+        return min(found, key=lambda status: order.index(status.state), default=Status())
 
-    def state(self, row: Row) -> State | None:
-        text = self.text(row)
-        if self._flag and text in ("0", "0.0", "1", "1.0"):
-            return "done" if float(text) else "failed"
-        return state_of(text)
-
-    def describe(self, row: Row) -> str:
-        return f"{self._cells.sheet.header.cells[self._cells.columns[self._name]]}: {self.text(row):.200}"
+    def _status(self, row: Row, column: int) -> Status:
+        label, text = self._header[column], "" if row.cells[column] is None else str(row.cells[column]).strip()
+        if key(label) in _FLAGS and text in ("0", "0.0", "1", "1.0"):
+            return Status(label, text, "done" if float(text) else "failed")
+        return Status(label, text, state_of(text))

@@ -8,7 +8,7 @@ from asktell.tables.lines import fields_of
 from asktell.tables.numbers import parse_number
 from asktell.tables.sheet import HEADER_WITHIN, Row, Sheet
 
-_VARIABLES = re.compile(r"\s*VARIABLES\s*=", re.IGNORECASE)
+_VARIABLES = re.compile(r'\s*(?:TITLE\s*=\s*"[^"]*"[\s,]*)?VARIABLES\s*=(?!\s*[{\[(])', re.IGNORECASE)
 _RECORD = re.compile(r"\s*(ZONE|TITLE|FILETYPE|TEXT|\w*AUXDATA)\b|[^\"]*=", re.IGNORECASE)
 _QUOTED = r"\"([^\"]*)\"|'([^']*)'"
 
@@ -16,12 +16,12 @@ _QUOTED = r"\"([^\"]*)\"|'([^']*)'"
 def read_tecplot(lines: list[str], name: str) -> Sheet | None:
     """The points of every zone; None if this is another kind of file."""
     start = next((index for index, line in enumerate(lines[:HEADER_WITHIN]) if _VARIABLES.match(line)), None)
-    if start is None:
+    if start is None or not all(_RECORD.match(line) or line.strip()[:1] in "#" for line in lines[:start]):
         return None
     end = start + 1
     while end < len(lines) and not _RECORD.match(lines[end]) and not _values(lines[end]):
         end += 1
-    listed = " ".join(line for line in lines[start:end] if not line.startswith("#")).split("=", 1)[1]
+    listed = _VARIABLES.sub("", " ".join(line for line in lines[start:end] if not line.startswith("#")), 1)
     labels = ["".join(parts).strip() for parts in re.findall(rf"{_QUOTED}|([^\s,\\]+)", listed)]
     if not labels or parse_number(labels[0]) is not None:  # a log that counts its variables
         return None

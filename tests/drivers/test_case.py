@@ -55,10 +55,10 @@ def test_the_tree_keeps_its_modes_and_links():
         assert (copy / name).is_symlink() and (copy / name).resolve() == target.resolve()
 
 
-@pytest.mark.parametrize("name", ["out/forces", "results/forces"])
+@pytest.mark.parametrize("name", ["out/forces", "results/forces", "out/{kind}"])
 def test_an_old_result_in_the_case_is_not_this_runs(name):
     with pytest.raises(SimulatorError, match="did not write"):
-        solver("true", result_file=name)({"a": 0.25})
+        solver("true", result_file=name)({"a": 0.25, "kind": "forces"})
 
 
 def test_only_failed_runs_keep_their_folders_and_a_study_is_not_copied_into_itself(new):

@@ -13,6 +13,7 @@ from asktell import AskTellWarning, Choice, DataWarning, InputError, Integer, Si
 from asktell.drivers import Command, run
 from asktell.drivers.arguments import split
 from asktell.drivers.placeholders import fill
+from asktell.study import Settings
 
 
 def script(text, name="simulate"):
@@ -92,7 +93,9 @@ def test_templates_keep_their_bytes_and_arguments_find_the_users_files():
 def test_ways_to_read_a_result(name, content, pattern, y):
     Path("source").write_text(content, encoding="utf-8")
     command = Command(["cp", "source", name], result_file=name, pattern=pattern)
-    result = command._for_study({"a": 0}, ("u", "v"), None, local=True)({"a": 0})
+    result = command._for_study({"a": 0}, Settings.parse([(0, 1)], outputs=["u", "v"]), None, local=True, added=())(
+        {"a": 0}
+    )
     np.testing.assert_array_equal([result["u"], result["v"]] if isinstance(result, dict) else result, y)
 
 
@@ -187,6 +190,7 @@ def test_a_result_file_is_read_by_its_header(new):
             r"wine bin\run.exe --mesh=\\server\share\wing.msh",
             ["wine", r"bin\run.exe", r"--mesh=\\server\share\wing.msh"],
         ),
+        (r'awk "printf \"%g \\n\""', ["awk", r'printf "%g \n"']),
         (r"./run my\ case #1 'a\n'", ["./run", "my case", "#1", r"a\n"]),
     ],
 )

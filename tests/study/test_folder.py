@@ -2,6 +2,8 @@ import errno
 import json
 import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from asktell import Choice, Designer, InputError, Integer, Real, Sobol, StorageError
+from asktell import Choice, Designer, InputError, Integer, Output, Real, Sobol, StorageError
 from asktell.study import Recipe, Study
 
 STORED = Path(__file__).with_name("format_1")
@@ -67,6 +69,79 @@ def test_a_study_in_format_1_opens_and_carries_on(tmp_path):
     (run,) = designer.ask_runs(1)
     assert run.id == 9
     assert list(run.x) in settings.candidates[7:].tolist()
+
+
+def test_a_study_in_format_2_opens_and_carries_on(tmp_path):
+    designer = Designer.open(shutil.copytree(STORED.with_name("format_2"), tmp_path / "study"))
+    settings, nan = Study.open(designer.path).settings, np.nan
+    assert settings.kinds == (Output(weight=2), Output(log=True, unit="counts"), Output())
+    assert (settings.outputs, settings.noise, settings.since) == (
+        ("lift", "drag", "moment"),
+        (None, None, 0.25),
+        (1, 1, 6),
+    )
+    assert designer.X[[0, 1, 4]].tolist() == [[1, 10, 2e4, "steel"], [2, 10, 3e5, "lead"], [3, 20, 3e5, "Ti-6Al-4V"]]
+    expected = [[0.1, 120, nan], [0.2, 95.5, nan], [0.3, nan, nan], [0.4, 80, nan], [0.6, 70, -1.5]]
+    np.testing.assert_array_equal(designer.y, expected)
+    assert designer.runs[0].noise[1] == 0.5 and Study.open(designer.path).records[1].trusted
+    designer.tell_run(5, [0.5, 75])
+    mach, flap, Re, alloy = designer.ask(8).T
+    assert set(Re) == {3e5} and set(alloy) == {"steel", "Ti-6Al-4V"} and max(mach) <= 4 and max(mach + flap / 10) <= 6
+
+
+def test_a_study_in_format_1_can_be_amended(tmp_path):
+    study = Study.open(shutil.copytree(STORED, tmp_path / "study"))
+    before = study.runs
+    study.amend(study.settings.space.inputs | {"mach": (0.3, 9)}, None, {"noise": {"lift": 0}}, lambda settings: None)
+    opened = Study.open(study.path)
+    assert opened.runs == before and opened.settings.noise == (0, 0.01) and opened.settings.space.missing
+    assert opened.settings.to_json()["candidates"] == Study.open(STORED).settings.to_json()["candidates"]
+
+
+def test_only_what_is_new_needs_the_new_format(tmp_path):
+    def stored(name, **options):
+        Designer([(0, 1)], path=tmp_path / name, **options)
+        return json.loads((tmp_path / name / "study.json").read_text())
+
+    assert (
+        stored("plain", outputs={"y": Output(weight=2)}).keys()
+        == json.loads((STORED / "study.json").read_text()).keys()
+    )
+    assert [
+        stored(str(i), outputs=kind)["format"] for i, kind in enumerate([None, Output(True), Output(unit="N")])
+    ] == [1, 2, 2]
+    Designer.open(tmp_path / "plain").amend(noise=0)
+    assert stored("plain")["format"] == 2
+
+
+EARLIER = """
+from asktell import Designer, StorageError
+designer = Designer.open("plain")
+designer.tell_run(1, 5)
+print(flush=True)
+input()
+for attempt in (lambda: designer.tell_run(2, 5)), (lambda: Designer.open("plain")), (lambda: Designer.open("logs")):
+    try:
+        attempt()
+    except StorageError as error:
+        print(error)
+"""
+
+
+@pytest.mark.slow
+def test_the_last_release_refuses_what_is_new_and_reads_the_rest(tmp_path):
+    archive = subprocess.run(["git", "archive", "ad3f212", "asktell"], cwd=STORED.parents[2], capture_output=True)
+    if archive.returncode:
+        pytest.skip("needs the repository's history")
+    subprocess.run(["tar", "x"], input=archive.stdout, cwd=tmp_path, check=True)
+    Designer([(0, 1)], outputs=Output(log=True), path=tmp_path / "logs")
+    (designer := Designer([(0, 1)], path=tmp_path / "plain")).ask(2)
+    with subprocess.Popen([sys.executable, "-c", EARLIER], cwd=tmp_path, stdin=-1, stdout=-1, text=True) as earlier:
+        earlier.stdout.readline()
+        designer.amend([(0, 2)])
+        refusals = earlier.communicate("\n", timeout=60)[0].splitlines()
+    assert len(refusals) == 3 and all("Upgrade asktell" in line for line in refusals[1:])
+    assert [run.y for run in designer.runs] == [5, None]
 
 
 def test_a_reopened_study_asks_what_an_unbroken_one_does(tmp_path):
@@ -167,8 +242,8 @@ def test_lost_or_damaged_settings_are_named_and_not_replaced(make, study):
 
 
 def test_a_newer_format_is_refused(study):
-    (study.path / "study.json").write_text(json.dumps({"format": 2, "all": "different"}))
-    with pytest.raises(StorageError, match=r"format 2.*Upgrade"):
+    (study.path / "study.json").write_text(json.dumps({"format": 3, "all": "different"}))
+    with pytest.raises(StorageError, match=r"format 3.*Upgrade"):
         Study.open(study.path)
 
 

@@ -17,7 +17,7 @@ def tell(tmp_path):
     def tell(study, content, name="data", **options):
         (file := tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
         ids = {flag: options.pop(flag) for flag in ("ignore_ids", "trust_ids", "moved") if flag in options}
-        study.record(read_results(Source(file, **options), study, **ids))
+        study.record(read_results(Source(file, **options), study.settings, study.records, **ids))
         return [(*run.inputs.values(), *(run.y.tolist() if hasattr(run.y, "shape") else [run.y])) for run in study.runs]
 
     return tell

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from asktell import InputError
-from asktell.tables.latest import END_BYTES, read_latest
+from asktell.tables.latest import read_latest
 
 SU2 = """\
 Reading the mesh, with 5233 points. CL and CD are monitored.
@@ -34,8 +34,8 @@ def npy(values):
 def read(tmp_path):
     def read(name, content, outputs=("CL", "CD"), **renamed):
         (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        values, doubt = read_latest(tmp_path / name, outputs, renamed)
-        return [values.get(name) for name in outputs] if isinstance(values, dict) else values, doubt
+        values, doubt = read_latest(tmp_path / name, outputs, renamed, dict.fromkeys(outputs or "y"))
+        return [values.get(name) for name in outputs or "y"] if isinstance(values, dict) else values, doubt
 
     return read
 
@@ -66,6 +66,21 @@ FILES = [
     ("out.csv.gz", gzip.compress(b"CD,CL\n0.008,0.5\n")),
     ("out.json", '{"cl": 0.5, "cd": 0.008, "residuals": {"CL": 9}, "history": [{"CL": 9, "CD": 9}]}'),
     ("out.json", '{"CL": [9, 0.5], "CD": [9, 0.008]}'),
+    (
+        "stdout.txt",
+        "Step CD CL\n0 1 2\n100 0.008 0.5\nLoop time 0.5\n Energy =\n -6.7 -6.8 -6.9\nHistogram: 1 0\nDone\n",
+    ),
+    ("out.dat", "# Time Cd Cl\n100 0.008 0.5\n\n# x y Cp\n0.1 0.2 -1.3\n"),
+    ("out.dat", "step CD CL\n1 9 9\n2 0.008 0.5\n\nmean 15 0.15\nstd 5 0.05\n"),
+    ("out.dat", "it CL CD\n1 9.0 9.0\n2 0.5 0.008 converged\n"),
+    ("out.dat", "case mesh model CD CL status\nwing fine sst 0.008 0.5 ok\n"),
+    ("stdout.txt", "iter CD CL time/iter\n1 9 9 0:00:01  1\n2 0.008 0.5 0:00:00  0\nFailed steps: 0\nError: 1e-9\n"),
+    ("stdout.txt", "CL = 0.5\nCD = 0.008\nCl = 9\nResiduals: CL = 1e-7, CD = 2e-7\n"),
+    ("stdout.txt", "variables = {'mach': 2.0}\n{'CD': 0.008, 'CL': 0.5}\n"),
+    *(("out.dat", f"{header}\n0.008 0.5\n") for header in ("# 1:CD 2:CL", "# CD CL (Re = 1e6)", "# CD, CL")),
+    *(("out.csv", content) for content in ("0,5;0,008", '"0.5","0.008"', "# CL,drag\n0.5,0.008")),
+    ("out.json", '{"result": {"CL": 0.5, "CD": 0.008}, "history": [{"CL": 9, "CD": 9, "status": "ok"}]}'),
+    ("out.json", '{"CL": 0.5, "Cl": 9, "CD": 0.008, "steady_state": false, "a": {"status": 1}, "b": {"status": 2}}'),
     ("out.npy", npy([0.5, 0.008])),
     ("out.npy", npy([[9, 9], [0.5, 0.008]])),
     ("out.npy", npy(np.array([(0.008, 0.5)], dtype=[("CD", float), ("CL", float)]))),
@@ -84,7 +99,14 @@ DOUBTFUL = [
     ("out.dat", "step CD CL\n1 9 9\n2 0.008 ******\n", "not a number"),
     ("out.dat", " alpha CL CD\n ----- -- --\n", "not a number|no last row"),
     ("out.dat", "# CD lift\n0.008 0.5\n", "may be CD, lift or CL, CD"),
-    ("out.dat", "step CD CL\n1 9 9\nx y z\n1 2 3\nDone\n", "another table"),
+    ("out.dat", "it CL CD status\n1 9.0 9.0 ok\n2 50 80 max iterations\n", "max iterations"),
+    ("out.dat", "it CL CD\n1 9.0e-01 9.0e-03\n2 5.0e-01 8.0e-", "each column"),
+    ("stdout.txt", "CL 0.5\nCD 0.008\nCD ********\n", "not a number"),
+    ("stdout.txt", "CL = 0.5\nCD = 1:23:45\n", "not a number"),
+    *(
+        ("stdout.txt", f"CL = 9\nCD = 9\n{line}\n", line[-6:])
+        for line in ("converged = false", "status = killed", "Divergence detected in AMG", " *ERROR in e_c3d: jacobian")
+    ),
     ("out.csv", "drag,lift\n0.008,0.5\n", "--rename"),
     ("out.csv", "CD,CL,status\n93.1,812.5,diverged\n", "status: diverged"),
     ("out.json", '{"CL": 1, "CD": 1, "converged": false}', "converged: False"),
@@ -107,7 +129,27 @@ def test_other_names_are_doubted_until_they_are_renamed(read):
     assert read("log", "Total lift = 0.5\nCL = 9\nCD = 0.008\n", **{"Total lift": "CL"}) == ([0.5, 0.008], None)
 
 
-def test_of_a_long_file_only_the_header_and_the_end_count(read):
-    count = END_BYTES // 16
-    assert read("out.dat", "# Time Cd Cl\n" + f"{1:>40} 9 9\n" * count + "2 0.008 0.5\n") == ([0.5, 0.008], None)
-    assert read("log", "CD = 9\n" + f"{'solving':<40}\n" * count + "CL = 0.5\n") == ([0.5, None], None)
+@pytest.mark.parametrize(
+    ("content", "doubt"),
+    [
+        ("drag [-]  lift [-]\n0.5 0.008\n", "The columns drag [-], lift [-] were taken for CL, CD."),
+        ("CL = 0.7\nIterations and seconds taken\n0.5 0.008\n", "though an earlier one gives it by name."),
+        ("CL = 0.5\nCD = 0.008\nstatus = weird\n", "status: weird, which is not a known status, so its result counts."),
+    ],
+)
+def test_a_reason_for_doubt_is_given(read, content, doubt):
+    values, said = read("out.dat", content)
+    assert values == [0.5, 0.008] and said.endswith(doubt)
+
+
+def test_an_output_without_a_name_is_not_just_any_labelled_number(read):
+    assert read("stdout.txt", "y = 0.5\nElapsed: 12.5\n", None) == ([0.5], None)
+    with pytest.raises(InputError, match="'Elapsed:' is not a number"):
+        read("stdout.txt", "0.5\nElapsed: 12.5\n", None)
+
+
+def test_a_long_history_is_read_by_its_own_header(read, monkeypatch):
+    rows = "".join(f"{step} 9 9\n" for step in range(150_000)) + "150000 0.008 0.5\n"
+    assert read("log", "Step CL CD\n1 9 9\n" + "solving\n" * 2000 + f"Step CD CL\n{rows}") == ([0.5, 0.008], None)
+    monkeypatch.setattr("asktell.tables.latest.END_BYTES", 1000)
+    assert read("out.dat", f"# Time Cd Cl\n{rows}") == ([0.5, 0.008], None)

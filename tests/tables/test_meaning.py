@@ -10,7 +10,14 @@ WORDS = {
     "done": ["converged", "COMPLETED", "OK", "Converged in 412 iterations", "finished normally", "no errors"],
     "failed": [
         *("diverged", "ERROR", "TIMEOUT", "Not Converged", "OUT_OF_MEMORY", "error: no mesh", "FAILED (code 3)"),
-        *("solution diverged", "timed-out", "max_iter"),
+        *(
+            "solution diverged",
+            "timed-out",
+            "max_iter",
+            "finished (not converged)",
+            "Completed with NaN",
+            "done: out of memory",
+        ),
     ],
     "pending": ["running", "queued", "PENDING", "in progress", "PD"],
     "cancelled": ["CANCELLED by 501", "NODE_FAIL", "preempted"],
@@ -34,15 +41,15 @@ def test_an_unfinished_run_is_told_later_and_a_failed_one_needs_no_number(make, 
 
 
 def test_any_other_status_is_named(make, tell):
-    with pytest.warns(DataWarning, match="line 3: 3 row.*'wobbly', 'completed with errors', '2'"):
-        found = tell(make({"a": (0, 9)}), "a,y,status\n0,1,ok\n1,1,wobbly\n2,1,completed with errors\n3,1,2\n")
+    with pytest.warns(DataWarning, match="line 3: 3 row.*'wobbly', 'done or running', '2'"):
+        found = tell(make({"a": (0, 9)}), "a,y,status\n0,1,ok\n1,1,wobbly\n2,1,done or running\n3,1,2\n")
     assert found == [(a, 1) for a in range(4)]
 
 
 def test_a_column_of_flags_is_a_status_but_a_physical_state_is_not(make, tell):
     with pytest.warns(DataWarning, match="left out"):
-        assert tell(make({"a": (0, 9)}), "a,y,converged\n1,5,1\n2,5,0\n") == [(1, 5), (2, None)]
-    assert tell(make({"a": (0, 9)}), "a,y,state\n1,5,liquid\n") == [(1, 5)]
+        assert tell(make({"a": (0, 9)}), "a,y,status,converged\n1,5,ok,1\n2,5,ok,0\n") == [(1, 5), (2, None)]
+    assert tell(make({"a": (0, 9)}), "a,y,state,flow_state\n1,5,liquid,failed\n") == [(1, 5)]
 
 
 @pytest.fixture
@@ -67,7 +74,14 @@ def test_someone_elses_ids_are_refused(asked, tell, content, message):
     assert found[2:] == [(0.8, 4, 0.5), (0.9, 8, 0.9)]
 
 
-@pytest.mark.parametrize("columns", ["AoA,lift\n1,4,0.5\n2,8,0.9", "U,h,lift\n1,250,900,0.5\n2,270,900,0.9"])
+@pytest.mark.parametrize(
+    "columns",
+    [
+        "AoA,lift\n1,4,0.5\n2,8,0.9",
+        "step_height,wall_temp,lift\n1,250,900,0.5\n2,270,900,0.9",
+        "lift,CD,CM\n1,0.5,1,4\n2,0.9,2,8",
+    ],
+)
 def test_a_weaker_doubt_gets_a_warning(asked, tell, columns):
     with pytest.warns(DataWarning, match="by its ids alone"):
         tell(asked, f"id,{columns}\n")

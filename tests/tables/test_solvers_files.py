@@ -17,8 +17,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from asktell import Choice, InputError, Real
+from asktell.space.units import same_unit
 from asktell.tables.lines import cells_of
-from asktell.tables.units import same_unit
 
 RUNS = [(-2.0, -0.125, 0.0075), (3.0, 0.5, 0.008), (9.0, 1.25, 0.0125)]
 FRAME = pd.DataFrame(RUNS, columns=["alpha", "CL", "CD"])
@@ -91,7 +91,7 @@ FILES = {
     "the degree sign of Windows": CSV.replace("alpha", "alpha [°]").encode("cp1252"),
     "the same input in two units": "alpha (rad),alpha (deg),CL,CD\n" + rows("7,{},{},{}"),
     "assignments": "A sweep\n" + rows("alpha = {} deg\niterations = 7\nCL = {}  ! converged\nCD: {}\n"),
-    "assignments on a line": rows("alpha={}, CL={}; CD={}"),
+    "assignments on a line": rows("alpha={}°, CL={}; CD={}"),
     "namelists": rows("&RUN\n ALPHA={:.6E},\n CL={:.6E}  ,\n CD={:.6E},\n /"),
     "names and values": rows("alpha {} deg\nCL ....... {}\nCD\t{}"),
     "gzip": gzip.compress(CSV.encode()),
@@ -136,6 +136,9 @@ DOUBTFUL = {
     "another unit between spaces": ("% alpha (rad) CL (1) CD (1)\n" + rows(), "alpha in deg"),
     "another unit in Excel": (saved(excel, units=["radians"]), "alpha in deg"),
     "another unit after a value": ("alpha = 0.1 rad\nCL = 1\nCD = 1\n", "line 1.*alpha in deg"),
+    "an unknown unit after a value": ("alpha = 0.1 gon\nCL = 1\nCD = 1\n", "line 1.*alpha in deg"),
+    "a solver that gave up": ("alpha = 1\nCL = 1\nCD = 1\nERROR: diverged\n", "after its last values"),
+    "columns that change places": ("# alpha CL CD\n1 2 3\n# alpha CD CL\n2 3 4\n", "line 3.*change their order"),
     "only the parts": ("alpha Cl Cd(f) Cd(r)\n1 1 1 1\n", "second column for 'CD'"),
     "a number in pieces": ("alpha = 1\nCL = 1.000 e 6\nCD = 1\n", "not a number"),
     "assignments out of step": ("alpha = 1\nCL = 1\nCD = 1\nCL = 2\nalpha = 2\n", "line 4.*no CD"),
@@ -201,11 +204,12 @@ def test_the_user_supplies_names_and_inputs(make, tell):
     for content, change, message in [
         (CSV.replace("alpha", "AoA (rad)"), {}, "alpha in deg"),
         (CSV.replace("alpha", "angle"), {}, "no column for 'AoA'"),
+        (CSV, {"renamed": {"alpah": "alpha"}}, "no column for 'alpah'"),
         (CSV, {"renamed": {"lift": "CL"}}, "Cannot rename 'lift' to 'CL'"),
-        ("alpha,CL,CD,Re\n1,1,1,2e6\n", {}, "the file has Re"),
-        (CSV, {"constants": {"Mach": "1"}}, "no input 'Mach'"),
-        (CSV, {"constants": {"Re": "high"}}, "must be a number"),
-        (CSV, {"constants": {"Re": "1e6"}}, "--set flap=VALUE"),
+        ("AoA,CL,CD,Re\n1,1,1,2e6\n", {}, "the file has Re"),
+        (CSV.replace("alpha", "AoA"), {"constants": {"Mach": "1"}}, "no input 'Mach'"),
+        (CSV.replace("alpha", "AoA"), {"constants": {"Re": "high"}}, "must be a number"),
+        (CSV.replace("alpha", "AoA"), {"constants": {"Re": "1e6"}}, "--set flap=VALUE"),
     ]:
         with pytest.raises(InputError, match=message):
             tell(study(), content, **said | change)

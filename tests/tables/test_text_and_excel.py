@@ -85,7 +85,7 @@ BAD_FILES = [
     (CLEAN.replace("acier", '"acier'), "line 2.*quotes"),
     (CLEAN.replace("wing span", "wing span (m)"), "line 1, column 1.*wing span in mm"),
     (CLEAN.replace("lift", "drag"), r"line 1.*no column for the result \(lift\)"),
-    (CLEAN.replace("lift", "lift,RE"), "line 1, column 5.*second column"),
+    (CLEAN.replace("lift", "lift,Re"), "line 1, column 5.*second column"),
     (f"9,9,acier,9\n{CLEAN}", "line 1.*looks like data"),
     (ROWS, "no header.*--columns"),
     ("id lift\n1 0.5\n2\n", "line 3, column 2"),

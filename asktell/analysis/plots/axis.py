@@ -1,5 +1,6 @@
 """One input as the axis of a plot, and the runs as marks along it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,8 @@ class Axis:
     def place(self, values: Any) -> np.ndarray:
         if self.ordered:
             return np.asarray(values, dtype=float)
-        return self.item.to_unit(self.item.encode(np.asarray(values, dtype=object))).argmax(1).astype(float)
+        places = self.item.to_unit(self.item.encode(np.asarray(values, dtype=object))).argmax(1)
+        return np.where(places < self.item.levels, places, np.nan)
 
     def edges(self) -> np.ndarray:
         """The borders of a cell around each position."""
@@ -79,14 +81,29 @@ class Axis:
             axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=isinstance(self.item, Integer)))
 
 
-def runs_by_status(snapshot: Snapshot, k: int | None) -> dict[str, np.ndarray]:
+def runs_by_status(snapshot: Snapshot, k: int | None, axes: Sequence[Axis]) -> dict[str, np.ndarray]:
     """The rows of the table for each mark that has any. A run that lacks output `k` has failed to give it."""
     status = snapshot.table.status
     aside = snapshot.table.aside.any(1) if k is None else snapshot.table.aside[:, k]
     done = (status == "done") & ~aside if k is None else snapshot.has_result(k)
-    failed = np.isin(status, ["done", "failed"]) & ~done & ~aside
+    failed = (status == "failed" if k is None else snapshot.table.tried[:, k]) & ~done & ~aside
     rows = {"done": done, "pending": status == "pending", "failed": failed, "set aside": aside}
-    return {name: np.flatnonzero(mask) for name, mask in rows.items() if mask.any()}
+    shown = _within(snapshot, axes)
+    return {name: np.flatnonzero(mask & shown) for name, mask in rows.items() if (mask & shown).any()}
+
+
+def _within(snapshot: Snapshot, axes: Sequence[Axis]) -> np.ndarray:
+    """Runs that an amendment has left beyond the ends of an axis would stretch it, so they are not drawn."""
+    table = snapshot.table
+    places = [(axis.place(table.X[:, axis.j]), axis.positions) for axis in axes]
+    return table.current | np.all([(ends.min() <= x) & (x <= ends.max()) for x, ends in places], axis=0)
+
+
+def label_output(ax: Axes, snapshot: Snapshot, k: int) -> None:
+    """Give the vertical axis an output's name, unit and scale."""
+    ax.set_ylabel(short(snapshot.label(k)), **LITERAL)
+    if snapshot.settings.kinds[k].log:
+        ax.set_yscale("log")
 
 
 def mark(ax: Axes, status: str, x: np.ndarray, y: np.ndarray, *, faint: bool = False, **options: Any) -> None:
@@ -98,7 +115,7 @@ def mark(ax: Axes, status: str, x: np.ndarray, y: np.ndarray, *, faint: bool = F
 
 def mark_along(ax: Axes, snapshot: Snapshot, k: int, axis: Axis, *, results: bool = True, faint: bool = False) -> None:
     """The results against one input, with the runs that have none along the foot of the panel."""
-    for status, rows in runs_by_status(snapshot, k).items():
+    for status, rows in runs_by_status(snapshot, k, [axis]).items():
         x = axis.place(snapshot.table.X[rows, axis.j])
         if status == "done" and results:
             mark(ax, status, x, snapshot.table.y[rows, k], faint=faint, zorder=1.5 if faint else 4)
@@ -109,5 +126,5 @@ def mark_along(ax: Axes, snapshot: Snapshot, k: int, axis: Axis, *, results: boo
 
 def mark_across(ax: Axes, snapshot: Snapshot, k: int | None, first: Axis, second: Axis) -> None:
     """The runs in the plane of two inputs."""
-    for status, rows in runs_by_status(snapshot, k).items():
+    for status, rows in runs_by_status(snapshot, k, [first, second]).items():
         mark(ax, status, *(axis.place(snapshot.table.X[rows, axis.j]) for axis in (first, second)))

@@ -79,7 +79,7 @@ class Layout:
     def check(self, panel: Callable[..., None]) -> list[Row]:
         if self.results < FEWEST_RESULTS:
             raise NoDataError(f"This plot needs at least {FEWEST_RESULTS} results of {self.name!r}. Tell more runs.")
-        return [Row([partial(panel, self.diagnosis(), self.k, self.name)], width=5.4)]
+        return [Row([partial(panel, self.diagnosis(), self.snapshot, self.k)], width=5.4)]
 
     def _has_criterion(self) -> bool:
         try:
@@ -106,10 +106,11 @@ class Layout:
 
     @cached_property
     def _ranked(self) -> list[int]:
+        free = [j for j, item in enumerate(self.space.inputs.values()) if item.levels != 1] or [0]
         if self.space.dimension <= 2:
-            return list(range(self.space.dimension))
+            return free
         importance = self._conditional[1] if self._tied else rough_totals(self.snapshot, self.k)
-        return np.argsort(-importance, kind="stable").tolist()
+        return [j for j in np.argsort(-importance, kind="stable").tolist() if j in free]
 
 
 class Kind(NamedTuple):

@@ -4,12 +4,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from asktell.analysis.diagnostics import Z95, Diagnosis
+from asktell.analysis.diagnostics import Diagnosis
 from asktell.analysis.effects import MainEffect
-from asktell.analysis.plots.axis import Axis, mark, mark_across, mark_along
+from asktell.analysis.plots.axis import Axis, label_output, mark, mark_across, mark_along
 from asktell.analysis.plots.canvas import BLUE, GREY, LITERAL, ORANGE, SKY, VERMILION, short
 from asktell.analysis.sensitivity import Sensitivity
 from asktell.analysis.snapshot import Snapshot
+from asktell.prediction import prediction
 
 MOST_BARS = 20
 _SUSPECT = 3.0  # standard deviations from which a run is named
@@ -23,7 +24,7 @@ def runs(snapshot: Snapshot, k: int | None, columns: list[int], ax: Axes) -> Non
     if len(axes) == 1:
         assert k is not None
         mark_along(ax, snapshot, k, axes[0])
-        ax.set_ylabel(short(snapshot.outputs[k]), **LITERAL)
+        label_output(ax, snapshot, k)
     else:
         mark_across(ax, snapshot, k, *axes)
     ax.autoscale_view()
@@ -35,7 +36,7 @@ def effect(snapshot: Snapshot, k: int, j: int, curve: MainEffect, ax: Axes) -> N
     style = "s" if not axis.ordered else "-" if axis.item.levels is None or len(curve.values) > 15 else "-s"
     ax.plot(axis.place(curve.values), curve.mean, style, color=BLUE, linewidth=2, markersize=5, label="main effect")
     mark_along(ax, snapshot, k, axis, faint=True)
-    ax.set_ylabel(short(snapshot.outputs[k]), **LITERAL)
+    label_output(ax, snapshot, k)
 
 
 def indices(found: Sensitivity, output: str, ax: Axes) -> None:
@@ -54,25 +55,26 @@ def indices(found: Sensitivity, output: str, ax: Axes) -> None:
         ax.set_title(f"the largest {len(order)} of {len(found.names)} inputs", fontsize="medium")
 
 
-def validation(diagnosis: Diagnosis, k: int, output: str, ax: Axes) -> None:
-    observed, predicted, std = (
-        values.reshape(len(values), -1)[:, k] for values in (diagnosis.observed, diagnosis.predicted, diagnosis.std)
-    )
-    rows = ~np.isnan(predicted)
-    observed, predicted, std, ids = observed[rows], predicted[rows], std[rows], diagnosis.ids[rows]
+def validation(diagnosis: Diagnosis, snapshot: Snapshot, k: int, ax: Axes) -> None:
+    figures = diagnosis.observed, diagnosis.predicted, diagnosis.std, diagnosis.z
+    table = np.array([values.reshape(len(values), -1)[:, k] for values in figures])
+    rows, log = ~np.isnan(table[1]), snapshot.settings.kinds[k].log
+    (observed, predicted, std, z), ids = table[:, rows], diagnosis.ids[rows]
     ends = [observed.min(), observed.max()]
+    if log:
+        ax.set(xscale="log", yscale="log")
     ax.plot(ends, ends, color=GREY, linewidth=1)
-    ax.vlines(observed, predicted - Z95 * std, predicted + Z95 * std, color=SKY, linewidth=1, label="95% interval")
+    ax.vlines(observed, *prediction(predicted, std, log).interval(), color=SKY, linewidth=1, label="95% interval")
     mark(ax, "done", observed, predicted)
-    z = np.abs(observed - predicted) / std
+    z = np.abs(z)
     for i in np.argsort(-z)[: min(3, np.count_nonzero(z > _SUSPECT))]:
         at = observed[i], predicted[i]
         ax.annotate(f"run {ids[i]}", at, (5, 4), textcoords="offset points", color=VERMILION, fontsize="small")
-    ax.set_xlabel(f"observed {short(output)}", **LITERAL)
+    ax.set_xlabel(f"observed {short(snapshot.label(k))}", **LITERAL)
     ax.set_ylabel("predicted without the run")
 
 
-def history(diagnosis: Diagnosis, k: int, output: str, ax: Axes) -> None:
+def history(diagnosis: Diagnosis, snapshot: Snapshot, k: int, ax: Axes) -> None:
     counts, errors = diagnosis.history
     errors = errors.reshape(len(counts), -1)[:, k]
     ax.plot(counts, errors, "-o", color=BLUE, markersize=4)
@@ -81,4 +83,4 @@ def history(diagnosis: Diagnosis, k: int, output: str, ax: Axes) -> None:
     ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
     ax.grid(alpha=0.3)
     ax.set_xlabel("successful runs")
-    ax.set_ylabel(f"relative error of {short(output)}", **LITERAL)
+    ax.set_ylabel(f"relative error of {short(snapshot.outputs[k])}", **LITERAL)

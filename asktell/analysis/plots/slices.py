@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patches import Rectangle
 from matplotlib.patheffects import withStroke
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
-from asktell.analysis.diagnostics import Z95
 from asktell.analysis.partition import partition
 from asktell.analysis.plots.axis import Axis, mark_across, mark_along
 from asktell.analysis.plots.canvas import BLUE, GREEN, GREY, LITERAL, SKY, short
 from asktell.analysis.snapshot import Snapshot
 from asktell.analysis.summary import text
 from asktell.errors import InputError
+from asktell.prediction import prediction
 
 _COUNTS = {1: 300, 2: 55}  # values along each axis of a line and of a surface
 _SLIVER = 0.03  # share of a slice that must be feasible for it to be worth drawing
@@ -33,6 +33,7 @@ class Slice:
 
     def __init__(self, snapshot: Snapshot, k: int, columns: list[int], at: Mapping[str, Any]) -> None:
         self.snapshot, self.k, self.space = snapshot, k, snapshot.settings.space
+        self._log = snapshot.settings.kinds[k].log
         self.axes = [Axis(self.space, j, _COUNTS[len(columns)]) for j in columns]
         self.held = [Axis(self.space, j) for j in range(self.space.dimension) if j not in columns]
         self.centre = self.space.parse(self.space.as_dict(_centre(snapshot, k)) | dict(at))[0]
@@ -57,8 +58,7 @@ class Slice:
 
     @cached_property
     def mean(self) -> np.ndarray:
-        data = self.snapshot.posterior(self.k).data
-        return self._on_grid(data.offset + data.scale * self.snapshot.mean(self.X, self.k))
+        return self._on_grid(self.snapshot.posterior(self.k).data.value_of(self.snapshot.mean(self.X, self.k)))
 
     @cached_property
     def std(self) -> np.ndarray:
@@ -85,7 +85,7 @@ class Slice:
 
     def draw(self, quantity: str, ax: Axes) -> None:
         """Draw the "mean", "std" or "criterion"."""
-        name = short(self.snapshot.outputs[self.k])
+        name, log = short(self.snapshot.label(self.k)), self._log and quantity != "criterion"
         title = {"mean": name, "std": f"std of {name}", "criterion": "criterion"}[quantity]
         values = getattr(self, quantity)
         for axis, side in zip(self.axes, "xy", strict=False):
@@ -93,8 +93,9 @@ class Slice:
         if len(self.axes) == 1:
             self._curve(ax, quantity, values)
             ax.set_ylabel(title, **LITERAL)
+            ax.set_yscale("log" if log else "linear")
         else:
-            self._surface(ax, np.ma.masked_invalid(values), _COLOURS[quantity])
+            self._surface(ax, np.ma.masked_invalid(values), _COLOURS[quantity], log)
             ax.set_title(f"mean of {name}" if quantity == "mean" else title, fontsize="medium", **LITERAL)
             mark_across(ax, self.snapshot, None if quantity == "criterion" else self.k, *self.axes)
         if not self.cloud and quantity != "criterion":
@@ -109,19 +110,22 @@ class Slice:
         ax.plot(x, values, "-" if joined else "." if self.cloud else "s", color=colour, markersize=4, label=label)
         if quantity == "mean" and not self.cloud:
             band = ax.fill_between if joined else ax.vlines
-            limits = values - Z95 * self.std, values + Z95 * self.std
+            limits = prediction(values, self.std, self._log).interval()
             band(x, *limits, color=SKY, alpha=0.4, linewidth=0 if joined else 8, zorder=1, label="95% interval")
         mark_along(ax, self.snapshot, self.k, axis, results=quantity == "mean", faint=bool(self.held))
 
-    def _surface(self, ax: Axes, values: np.ma.MaskedArray, colours: str) -> None:
+    def _surface(self, ax: Axes, values: np.ma.MaskedArray, colours: str, log: bool) -> None:
         first, second = self.axes
         # Where runs fail the surrogate only extrapolates, and its wild values there must not use up the colours.
         telling = values[self._on_grid(self.snapshot.works(self.X, self.k).astype(float)) == 1].compressed()
         telling = telling if len(telling) else np.append(values.compressed(), 0)
-        levels = MaxNLocator(24).tick_values(telling.min(), telling.max())
+        if log := log and 0 < 10 * telling.min() < telling.max():
+            levels = np.geomspace(0.999 * telling.min(), 1.001 * telling.max(), 25)
+        else:
+            levels = np.asarray(MaxNLocator(24).tick_values(telling.min(), telling.max()))
         beyond = bool((values < levels[0]).any()) + 2 * bool((values > levels[-1]).any())
         extend = ("neither", "min", "max", "both")[beyond]
-        style: dict[str, Any] = {"cmap": colours, "norm": Normalize(levels[0], levels[-1])}
+        style: dict[str, Any] = {"cmap": colours, "norm": (LogNorm if log else Normalize)(levels[0], levels[-1])}
         drawn: Any
         if self.cloud:
             x, y = (axis.place(self.X[:, axis.j]) for axis in self.axes)
@@ -130,7 +134,7 @@ class Slice:
             drawn = ax.contourf(first.positions, second.positions, values, levels=levels, extend=extend, **style)
         else:
             drawn = ax.pcolormesh(first.edges(), second.edges(), values, **style)
-        ax.figure.colorbar(drawn, ax=ax, ticks=MaxNLocator(6), pad=0.03, extend=extend)
+        ax.figure.colorbar(drawn, ax=ax, ticks=LogLocator() if log else MaxNLocator(6), pad=0.03, extend=extend)
 
     def _partition(self, ax: Axes) -> None:
         """Outline the leaves that the slice passes through."""
@@ -156,7 +160,7 @@ class Slice:
 
 def _centre(snapshot: Snapshot, k: int) -> np.ndarray:
     """(d,) the middle of the box or, if that may be off limits, the successful run nearest the middle of the region."""
-    space, X = snapshot.settings.space, snapshot.table.X[snapshot.has_result(k)]
+    space, X = snapshot.settings.space, snapshot.table.X[snapshot.has_result(k) & snapshot.table.current]
     middle = space.from_cube(np.full((1, space.dimension), 0.5))
     if not len(X) or (not space.constrained and snapshot.settings.region is None and snapshot.works(middle, k)[0]):
         return middle[0]

@@ -54,8 +54,8 @@ class SlurmJobs(Workers):
             if not shutil.which(program):
                 raise SimulatorError(f"{program} is not on the PATH. Start the study on a node that can submit jobs.")
         self.keeps_running, self._options, self._say = slurm._keep_jobs, slurm._options, say
-        self._parcel = pack(evaluate)
-        self._unsent: deque[tuple[int, Any, Future[Outcome]]] = deque()
+        self.use(evaluate)
+        self._unsent: deque[tuple[bytes, int, Any, Future[Outcome]]] = deque()
         self._jobs: dict[int, _Job] = {}
         self._refusal: Exception | None = None
         self._stuck: set[str] = set()
@@ -64,11 +64,14 @@ class SlurmJobs(Workers):
         for thread in self._threads:
             thread.start()
 
+    def use(self, evaluate: Evaluator) -> None:
+        self._parcel = pack(evaluate)
+
     def submit(self, run_id: int, point: Any) -> Future[Outcome]:
         future: Future[Outcome] = Future()
         for old in _outcome_file(self._folder, run_id), self._job_file(run_id):
             old.unlink(missing_ok=True)
-        self._unsent.append((run_id, point, future))
+        self._unsent.append((self._parcel, run_id, point, future))
         return future
 
     def adopt(self, run_id: int) -> Future[Outcome] | None:
@@ -102,11 +105,11 @@ class SlurmJobs(Workers):
         while not self._closed.wait(_BETWEEN):
             if not self._unsent:
                 continue
-            run_id, point, future = self._unsent[0]
+            parcel, run_id, point, future = self._unsent[0]
             try:
                 if error is None:
                     self._room.clear()
-                    arguments = self._parcel, run_id, point, _outcome_file(self._folder, run_id)
+                    arguments = parcel, run_id, point, _outcome_file(self._folder, run_id)
                     job = submit(self._folder / f"run-{run_id}", self._options, _work, *arguments)
                     self._jobs[run_id], self._refusal = _Job(job, future, Listed("PENDING")), None
                     backoff.accepted()
@@ -172,6 +175,8 @@ class SlurmJobs(Workers):
     def _settle(self, run_id: int, outcome: Outcome) -> None:
         job = self._jobs.pop(run_id)
         self._room.set()
+        with suppress(OSError):  # so that only a job which may be under way is ever adopted
+            self._job_file(run_id).unlink()
         job.future.set_result(outcome)
         for folder in self._folder / f"run-{run_id}", self._folder:
             (folder / f"{job.id.number}_submitted.pkl").unlink(missing_ok=True)

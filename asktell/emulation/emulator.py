@@ -12,8 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from asktell.emulation.moments import mean_of, std_of
+from asktell.emulation.scalars import data_of, unit_tensor
 from asktell.errors import AskTellError, ExtrapolationWarning, FitWarning, InputError, NoDataError
-from asktell.study import Settings, Table
+from asktell.study import Table
+from asktell.study.recipes import describe
 from asktell.surrogates import Data, Posterior, Surrogate
 from asktell.surrogates.compute import computing, gradient_of, in_chunks
 from asktell.surrogates.fallback import UpdatedPosterior, fit_fallback
@@ -21,8 +24,6 @@ from asktell.surrogates.unexplored import Blind, HedgedPosterior, Unexplored
 
 MOST_RESULTS = 15_000
 _SLACK = 1e-6  # of a range, for a bound that has been rounded
-_FINEST = 1e-9  # of the results' spread, which is as finely as a fit is given them
-_NEARLY_EQUAL = 1e3  # results this many standard deviations from zero have a logarithm that is all but straight
 
 
 class Emulator:
@@ -38,14 +39,13 @@ class Emulator:
 
     def __init__(
         self,
-        settings: Settings,
         table: Table,
         surrogate: Surrogate,
         device: torch.device,
         warm: Any,
         earlier: Sequence[Posterior | None] = (),
     ) -> None:
-        self.settings, self.table, self.surrogate, self.device = settings, table, surrogate, device
+        self.settings, self.table, self.surrogate, self.device = table.settings, table, surrogate, device
         self.used = (table.status == "done")[:, None] & ~np.isnan(table.usable)  # (runs, outputs)
         self.size = int(self.used.sum(0).max())
         if not self.size:
@@ -70,7 +70,7 @@ class Emulator:
 
     def tensor(self, U: np.ndarray) -> Tensor:
         """Unit coordinates on the device."""
-        return torch.tensor(_settled(U, 44), dtype=torch.float64, device=self.device)
+        return unit_tensor(U, self.device)
 
     def with_probes(self, sample: Tensor, posteriors: Iterable[Posterior | None]) -> tuple[Tensor, Tensor]:
         """The unit points `sample`, then feasible ones in the slivers that it misses; and weights that sum to one."""
@@ -102,20 +102,18 @@ class Emulator:
 
     def mean(self, X: np.ndarray) -> np.ndarray:
         """(m, k) mean at (m, d) points, all in the user's units."""
-        return self._each(X, lambda posterior, U: posterior.data.offset + posterior.data.scale * posterior.mean(U))
+        return self._each(X, mean_of)
 
     def std(self, X: np.ndarray) -> np.ndarray:
         """(m, k) standard deviation of the noise-free response."""
-        return self._each(
-            X, lambda p, U: p.data.scale * (p.error_variance(U).clamp_min(_FINEST**2) + _beyond(p.data.X, U)).sqrt()
-        )
+        return self._each(X, std_of)
 
     def gradient(self, X: np.ndarray) -> np.ndarray:
         """(m, k, d) gradient of the mean; NaN along a `Choice`."""
         if not getattr(self.surrogate, "differentiable", True):
             raise InputError(f'{type(self.surrogate).__name__} has no gradient. Use surrogate="auto" or "gp".')
         space = self.settings.space
-        by_unit = self._each(X, lambda p, U: p.data.scale * gradient_of(p.mean, U), space.width)
+        by_unit = self._each(X, lambda posterior, U: gradient_of(partial(mean_of, posterior), U), space.width)
         gradient = np.full((*by_unit.shape[:2], space.dimension), np.nan)
         gradient[..., space.owner[space.ordered]] = (by_unit * space.unit_slope(X)[:, None])[..., space.ordered]
         return gradient
@@ -133,7 +131,7 @@ class Emulator:
     def _fit(self, k: int, warm: Any, failures: list[str]) -> Posterior | None:
         if not self.used[:, k].any():
             return None
-        data = replace(self._data(k), warm=self.state["starts"][k])
+        data = replace(data_of(self.table, k, self.device), warm=self.state["starts"][k])
         unexplored = Unexplored(data)
         self.blind[k], hedged = unexplored.blind, unexplored.blind and getattr(self.surrogate, "hedged", False)
         data = replace(data, region=unexplored.region) if hedged else data
@@ -169,70 +167,24 @@ class Emulator:
             raise ArithmeticError("its predictions are not finite")
         return posterior
 
-    def _data(self, k: int) -> Data:
-        rows, known, space = self.used[:, k], self.settings.noise[k], self.settings.space
-        values, noise, U = self.table.y[rows, k], self.table.noise[rows, k], space.to_unit(self.table.X[rows])
-        if known is not None:
-            noise = np.where(np.isnan(noise), known, noise)
-        offset, scale = _centre_and_spread(values)
-        if (exact := noise == 0).any():
-            # No interpolant passes through two values at one point, so exact results there count as their mean.
-            place = np.unique(U[exact], axis=0, return_inverse=True)[1].ravel()
-            values[exact] = np.bincount(place, values[exact] / np.bincount(place)[place])[place]
-        tensor = partial(torch.tensor, dtype=torch.float64, device=self.device)
-        one_sign = (values.min() > 0 or values.max() < 0) and abs(offset) / _NEARLY_EQUAL < scale
-        return Data(
-            self.tensor(U),
-            tensor(_settled((values - offset) / scale, 34)),
-            tensor(_to_digits((noise / scale) ** 2)),
-            offset,
-            scale,
-            seed=int(np.random.default_rng([self.settings.seed, len(values)]).integers(2**31)),
-            ids=torch.tensor(self.table.ids[rows], device=self.device),
-            logs=tensor(_settled(np.log(np.abs(values)) - np.log(scale), 30)) if one_sign else None,
-            region=self.tensor(U if self.settings.reference is None else space.to_unit(self.settings.reference)),
-        )
-
 
 def fingerprint(table: Table, ids: list[int] | None = None) -> str:
-    """A digest of the results, or of those among `ids`."""
+    """A digest of the results, or of those among `ids`, and of the settings that say what a fit to them means."""
     rows = (table.status == "done") & (ids is None or np.isin(table.ids, ids))
-    parts = table.ids[rows], table.usable[rows], table.noise[rows]
-    return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
+    settings, space = table.settings, table.settings.space
+    parts = table.ids[rows], space.to_unit(table.X[rows]), table.usable[rows], table.noise[rows]
+    meaning = [kind.log for kind in settings.kinds], settings.noise, settings.amended and describe(settings.surrogate)
+    return hashlib.sha256(b"".join([repr(meaning).encode(), *(part.tobytes() for part in parts)])).hexdigest()
 
 
 def _starts(warm: Any, table: Table) -> list[Any]:
     """Where each output's fit begins.
 
     That is where the last fit ended; or where it began, to repeat it on the same results; or from cold, if it rested
-    on a result that has since been retracted.
+    on a result that has since been retracted, or on a space that has changed.
     """
     with suppress(KeyError, TypeError):
         starts = warm["starts" if fingerprint(table) == warm["key"] else "ends"]
         if fingerprint(table, warm["ids"]) == warm["key"] and len(starts) == table.y.shape[1]:
             return list(starts)
     return [None] * table.y.shape[1]
-
-
-def _beyond(runs: Tensor, U: Tensor) -> Tensor:
-    """(m,) variance for being outside both the bounds and the runs, where no held-out result vouches for any model."""
-    low, high = runs.aminmax(dim=0)
-    squares = (U - U.clamp(low.clamp_max(0), high.clamp_min(1))).square().sum(1)
-    return 4 * squares * (1 + 16 * squares)
-
-
-def _centre_and_spread(y: np.ndarray) -> tuple[float, float]:
-    size = float(np.abs(y).max()) or 1.0
-    if np.ptp(y / size) == 0:
-        return float(y[0]), size
-    return size * float(np.mean(y / size)), size * float(np.std(y / size))  # scaled first, so that squares fit float64
-
-
-def _settled(values: np.ndarray, bits: int) -> np.ndarray:
-    """Round far below what a model resolves, so that a change of units does not change a single bit of its data."""
-    return np.rint(values * 2.0**bits) / 2.0**bits
-
-
-def _to_digits(values: np.ndarray) -> np.ndarray:
-    mantissa, exponent = np.frexp(values)
-    return np.ldexp(_settled(mantissa, 24), exponent)

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from asktell.catalogue import assemble
-from asktell.emulator import Emulator, fingerprint
+from asktell.emulation.catalogue import assemble
+from asktell.emulation.emulator import Emulator, fingerprint
 from asktell.errors import InputError, NoDataError
-from asktell.selection import Planner
+from asktell.selection.planner import Planner
 from asktell.selection.success import SuccessModel
-from asktell.study import Run, Study, Table
+from asktell.study import Run, Settings, Study, Table
+from asktell.study.code import require_code
 from asktell.study.settings import whole_number
 from asktell.surrogates.compute import computing, in_chunks
 
@@ -22,20 +23,31 @@ class Adviser:
     """Fits when a fit is needed. Only an ask moves the warm start on, so looking never changes a study's course."""
 
     def __init__(self, study: Study, device: Any) -> None:
-        self._study = study
-        self.criterion, self._surrogate, self._device = assemble(study.settings, device)
+        self._study, self._device = study, device
         self._emulator: Emulator | None = None
+        self._assemble(study.settings)
+
+    def _assemble(self, settings: Settings) -> None:
+        require_code(settings, self._study.path, constraints=False)
+        self.criterion, self._surrogate, self._device = assemble(settings, self._device)
+        self._settings, self._emulator = settings, None
+
+    def _current(self, table: Table | None = None) -> Table:
+        """`table`, by default the study as it stands, with the criterion and the surrogate of its settings in place."""
+        table = self._study.table() if table is None else table
+        if table.settings is not self._settings:
+            self._assemble(table.settings)
+        return table
 
     def emulator(self, table: Table | None = None) -> Emulator:
-        """The model of the results in `table`, by default the study as it stands."""
-        table = self._study.table() if table is None else table
+        """The model of the results in `table`."""
+        table = self._current(table)
         emulator = self._emulator
         if emulator is None or emulator.key != fingerprint(table):
             self._study.announce_set_aside(stacklevel=4)
             good = emulator.good if emulator and emulator.size <= _KEPT_UP_TO else ()
             emulator = self._emulator = None
-            emulator = Emulator(self._study.settings, table, self._surrogate, self._device, self._study.warm, good)
-            self._emulator = emulator
+            emulator = self._emulator = Emulator(table, self._surrogate, self._device, self._study.warm, good)
         return emulator
 
     def ask(self, n: int, limit: int | None, owner: str | None) -> list[Run]:
@@ -45,11 +57,12 @@ class Adviser:
 
         def choose(table: Table, count: int) -> np.ndarray:
             def fit() -> Emulator:
-                if not fitted:  # if another process gets in first, choose again with the same fit
-                    fitted.append(self.emulator(table))
+                # If another process gets in first with an ask, choose again with the same fit.
+                if not fitted or fitted[0].settings is not table.settings:
+                    fitted[:] = [self.emulator(table)]
                 return fitted[0]
 
-            return Planner(self._study.settings, table, self.criterion, fit).choose(count)
+            return Planner(self._current(table), self.criterion, fit).choose(count)
 
         runs = self._study.ask(choose, int(n), limit=limit, owner=owner) if n else []
         if fitted:
@@ -57,17 +70,18 @@ class Adviser:
         return runs
 
     def score(self, X: np.ndarray) -> np.ndarray:
-        table = self._study.table()
-        return Planner(self._study.settings, table, self.criterion, lambda: self.emulator(table)).score(X)
+        table = self._current()
+        return Planner(table, self.criterion, lambda: self.emulator(table)).score(X)
 
     def best(self) -> Run | None:
-        output = getattr(self.criterion, "output", None)
-        k = 0 if output is None else self._study.settings.output_index(output, "the criterion")
+        settings, output = self._current().settings, getattr(self.criterion, "output", None)
+        k = 0 if output is None else settings.output_index(output, "the criterion")
         return self._study.best(k, getattr(self.criterion, "maximize", False))
 
     def success(self, X: np.ndarray) -> np.ndarray:
         """(m,) chance of a result at points in the user's units."""
-        table, space = self._study.table(), self._study.settings.space
+        table = self._current()
+        space = table.settings.space
         finished = np.isin(table.status, ["done", "failed"])
         if not finished.any():
             raise NoDataError("No run has finished yet. Tell at least one first.")

@@ -1,0 +1,89 @@
+"""`asktell amend`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from asktell.cli.definitions import parse_constraint
+from asktell.cli.options import pairs_option, say, study_argument
+from asktell.cli.settings import read_candidates, settings_of, study_options
+from asktell.engine import Engine
+from asktell.errors import InputError
+from asktell.space import Space
+from asktell.space.amending import amended_space
+from asktell.study import Output, Study
+from asktell.tables.numbers import parse_number
+from asktell.tables.sources import Source, input_value
+
+
+@click.command()
+@study_argument
+@study_options
+@pairs_option("--fill", "fill", "INPUT=VALUE", "The value that a new input had in the runs so far.")
+@pairs_option("--fix", "fix", "INPUT=VALUE", "Hold an input at this value from now on.")
+@click.option("--no-constraints", is_flag=True, help="Drop the constraints that the study has.")
+@click.option("--no-candidates", is_flag=True, help="Ask anywhere in the space again.")
+def amend(
+    folder: str,
+    config: Path | None,
+    fill: dict[str, str],
+    fix: dict[str, str],
+    no_constraints: bool,
+    no_candidates: bool,
+    **options: Any,
+) -> None:
+    """Change a study in place, keeping every run.
+
+    It takes the options of `init`. An input or an output replaces the one of that name, or is added; a constraint is
+    added. What you leave out stays as it is. Jobs that are under way can still tell their results.
+
+    \b
+    Examples:
+      asktell amend wing --input mach=0.3:8
+      asktell amend wing --input flap=0:30 --fill flap=0
+      asktell amend wing --fix Re=1e6 --output drag:log
+    """
+    reading = {name: options.pop(name) for name in Source._fields[1:]}
+    changes, study = settings_of(config, options, reading), Study.open(folder)
+    if not (any(value not in ([], ()) for value in changes.values()) or fix or no_constraints or no_candidates):
+        raise click.UsageError("Say what to change, such as --input mach=0.3:8.")
+    if no_candidates and "candidates" in changes:
+        raise click.UsageError("Give --candidates or --no-candidates, not both.")
+    old = study.settings
+    inputs: dict[str, Any] = old.space.inputs | dict(changes.pop("inputs", ()))
+    inputs |= {name: input_value(Space(inputs), name, text) for name, text in fix.items()}
+    kept = Space(old.space.inputs) if no_constraints else old.space
+    space = _constrained(amended_space(kept, inputs, {}), changes.pop("constraints", ()))
+    if "outputs" in changes:
+        changes["outputs"] = _outputs(old.declared_outputs, changes["outputs"])
+    if "candidates" in changes or no_candidates:
+        changes["candidates"] = None if no_candidates else read_candidates(changes["candidates"], reading, space)
+    values = {name: _value(space, name, text) for name, text in fill.items()}
+    changed = Engine(study).amend(space, values, changes, based_on=old)
+    say(f"Amended {folder}." if changed else f"{folder} already has these settings.")
+
+
+def _constrained(space: Space, texts: list[str]) -> Space:
+    had = space.region.linear.rows()
+    added = [row for text in texts if (row := parse_constraint(text, space.names)) not in had]
+    linear = Space(space.inputs, [*had, *added]).region.linear
+    return space.redefined(space.inputs, linear, space.named)
+
+
+def _outputs(old: dict[str, Output] | Output, given: Any) -> dict[str, Any]:
+    """Options add to the outputs. One that has no name yet is called y."""
+    kept = old if isinstance(old, dict) else {"y": old}
+    if isinstance(given, dict):
+        return kept | given
+    return kept | {name: Output() for name in ([given] if isinstance(given, str) else given) if name not in kept}
+
+
+def _value(space: Space, name: str, text: str) -> Any:
+    """As `input_value`, but the old value of a choice need not be among those that are asked from now on."""
+    try:
+        return input_value(space, name, text)
+    except InputError:
+        if not hasattr(space.inputs.get(name), "values"):
+            raise
+        return text if parse_number(text) is None else parse_number(text)

@@ -1,0 +1,106 @@
+"""The surrogate for use in other programs.
+
+The mathematics stands once, in the posteriors. `tracing` runs them on one point and records a `graph` of simple steps,
+which `to_c` and `to_onnx` each write out.
+"""
+
+import os
+from functools import partial
+from importlib.metadata import version
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from asktell.emulation.emulator import Emulator
+from asktell.emulation.export.to_c import c_source
+from asktell.emulation.export.tracing import trace
+from asktell.emulation.moments import mean_of, std_of
+from asktell.errors import InputError, MissingExtraError
+from asktell.space import Choice, Space
+from asktell.study import Settings, recipes
+from asktell.surrogates.compute import computing
+
+SURROGATES = ("auto", "gp", "treed", "ensemble")
+MOST_RESULTS = {".c": 15_000, ".onnx": 3_000}  # std needs matrices of the results squared, and ONNX ends at 2 GB
+
+
+def check_export(path: Any, settings: Settings) -> Path:
+    """`path`, if the study's surrogate can be written there. This needs no fit."""
+    if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in MOST_RESULTS:
+        raise InputError(f"Cannot tell what to write to {path}. Give a file that ends in .onnx or .c.")
+    path = Path(path).expanduser()
+    if not path.parent.is_dir() or path.is_dir():
+        raise InputError(f"Cannot write {path}. Give a file in a folder that exists.")
+    if recipes.to_json(settings.surrogate).get("name") not in SURROGATES:
+        raise InputError(
+            f"The surrogate {recipes.describe(settings.surrogate)} cannot be exported. Those that can are "
+            f"{', '.join(SURROGATES)}, with their own kernels: open the study with one of them, or amend it."
+        )
+    if path.suffix.lower() == ".onnx" and find_spec("onnx") is None:
+        raise MissingExtraError.of("Exporting to ONNX", "onnx", "onnx")
+    return path
+
+
+def export(emulator: Emulator, path: Path) -> None:
+    suffix, space = path.suffix.lower(), emulator.settings.space
+    if emulator.size > MOST_RESULTS[suffix]:
+        raise InputError(f"A {suffix} file takes at most {MOST_RESULTS[suffix]:,} results. Export the mean, as .c.")
+    example = emulator.tensor(space.region.encode(emulator.table.X[emulator.used.any(1)][:1]))
+    moments = [mean_of] if suffix == ".c" else [mean_of, std_of]
+    with computing(emulator.size):
+        outputs = trace(partial(_evaluate, emulator, moments), example)
+    if suffix == ".c":
+        content = c_source(outputs[0], path.stem, describe(emulator)).encode()
+    else:
+        from asktell.emulation.export.to_onnx import onnx_model
+
+        content = onnx_model(outputs[0], outputs[1], describe(emulator))
+    try:
+        path.write_bytes(content)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+
+
+def describe(emulator: Emulator) -> dict[str, Any]:
+    """What a file says of itself, in plain JSON values."""
+    settings = emulator.settings
+    inputs = [{"name": name, **_input(kind)} for name, kind in settings.space.inputs.items()]
+    outputs = [
+        {"name": name, "unit": kind.unit, "log": bool(kind.log), "results": int(count)}
+        for name, kind, count in zip(settings.output_names, settings.kinds, emulator.used.sum(0), strict=True)
+    ]
+    source = f"asktell {version('asktell')}, surrogate {recipes.describe(settings.surrogate)}"
+    return {"source": source, "inputs": inputs, "outputs": outputs}
+
+
+def _input(kind: Any) -> dict[str, Any]:
+    if not isinstance(kind, Choice):
+        return {"low": kind.low, "high": kind.high, "unit": kind.unit}
+    return {"values": list(kind.values), "codes": kind.encode(np.array(kind.values, dtype=object)).tolist()}
+
+
+def _evaluate(emulator: Emulator, moments: list[Any], X: Tensor) -> list[Tensor]:
+    U, invalid = _to_unit(emulator.settings.space, X)
+    nothing = X.new_full((len(X),), torch.nan)
+    columns = [[nothing if each is None else moment(each, U) for each in emulator.posteriors] for moment in moments]
+    return [torch.stack(parts, 1) + invalid for parts in columns]
+
+
+def _to_unit(space: Space, X: Tensor) -> tuple[Tensor, Tensor]:
+    """`Space.to_unit` of a point's numbers; and 0, or NaN if a number is none that its input can have."""
+    columns, unknown = [], []
+    for x, kind in zip(X.split(1, 1), space.inputs.values(), strict=True):
+        if isinstance(kind, Choice):
+            columns.append((x == X.new_tensor(kind.encode(np.array(kind.known, dtype=object)))).to(X))
+            unknown.append(columns[-1].sum(1, keepdim=True).log())
+        else:
+            scaled, ends = (x.log(), np.log) if kind.log else (x, np.asarray)
+            low, high = ends([float(kind.frame.low), float(kind.frame.high)]).tolist()
+            columns.append((scaled - low) / (high - low))
+    U = torch.cat(columns, 1)
+    every = torch.cat([U, *unknown], 1).sum(1, keepdim=True)
+    return U, every - every

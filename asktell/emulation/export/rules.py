@@ -1,0 +1,88 @@
+"""torch's operations, in terms of the few that a graph has."""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_ILL_CONDITIONED = 1e4
+
+FUNCTIONS = {
+    **{
+        name: name
+        for name in ("add", "sub", "mul", "div", "where", "abs", "sqrt", "exp", "expm1", "log", "log1p", "erfc")
+    },
+    **{"maximum": "max", "clamp_min": "max", "minimum": "min", "clamp_max": "min", "lt": "less", "eq": "equal"},
+}
+COPIES = {"cat", "stack", "clone", "_to_copy", "repeat", "_unsafe_view", "index_select"}
+SHAPES_ONLY = {"_unsafe_view", *(f"new_{kind}" for kind in ("empty", "zeros", "ones", "full"))}
+SHAPES_ONLY |= {f"{kind}_like" for kind in ("empty", "zeros", "ones", "full")}
+
+
+def _power(x: Tensor, exponent: float) -> Tensor:
+    return reduce(torch.mul, [x] * int(exponent)) if exponent in (1, 2, 3, 4) else (exponent * x.log()).exp()
+
+
+def _clamp(x: Tensor, min: Any = None, max: Any = None) -> Tensor:
+    x = x if min is None else x.clamp_min(min)
+    return x if max is None else x.clamp_max(max)
+
+
+def _softmax(x: Tensor, dim: int, _: bool) -> Tensor:
+    powers = (x + (-x).amin(dim, keepdim=True)).exp()
+    return powers / powers.sum(dim, keepdim=True)
+
+
+def _plus_product(start: Tensor, left: Tensor, right: Tensor, beta: float = 1, alpha: float = 1) -> Tensor:
+    return torch.add(start if beta == 1 else beta * start, left @ right, alpha=alpha)
+
+
+def _solve(triangle: Tensor, right: Tensor, *, upper: bool, **_: Any) -> Tensor:
+    """By the inverse. One round of refinement wins back the digits that this loses where the nugget is tiny."""
+    identity = torch.eye(len(triangle), dtype=triangle.dtype, device=triangle.device)
+    inverse = torch.linalg.solve_triangular(triangle, identity, upper=upper)
+    solution = inverse @ right
+    if inverse.abs().max() * triangle.abs().max() < _ILL_CONDITIONED:
+        return solution
+    return solution + inverse @ (right - triangle @ solution)
+
+
+def _distances(A: Tensor, B: Tensor, *_: Any) -> Tensor:
+    return (A[:, None] - B).square().sum(-1).sqrt()
+
+
+def _index_add(total: Tensor, dim: int, rows: Tensor, terms: Tensor) -> Tensor:
+    if dim or rows.tolist() != list(range(len(total))):
+        raise NotImplementedError("only a sum over all rows can be exported")
+    return total + terms
+
+
+COMPOSITES: dict[str, Callable[..., Tensor]] = {
+    "copy": lambda _, source, *rest: source.clone(),
+    "fill": lambda x, value: torch.zeros_like(x) + value,
+    "neg": lambda x: x * -1,
+    "rsub": lambda x, other, alpha=1: x * -alpha + other,
+    "reciprocal": lambda x: x.new_ones(()) / x,
+    "pow": _power,
+    "clamp": _clamp,
+    "gt": lambda a, b: torch.as_tensor(b, dtype=a.dtype) < a,
+    "bitwise_and": lambda a, b: a * b,
+    "sigmoid": lambda x: 1 / (1 + (-x).exp()),
+    "erf": lambda x: 1 - x.erfc(),
+    "lerp": lambda start, end, share: start + share * (end - start),
+    "addcmul": lambda start, a, b, value=1: torch.add(start, a * b, alpha=value),
+    "mean": lambda x, dim, keepdim=False: x.sum(dim, keepdim) / math.prod(x.shape[axis] for axis in dim),
+    "_softmax": _softmax,
+    "mv": lambda matrix, vector: (matrix @ vector[:, None])[:, 0],
+    "dot": lambda a, b: (a[None] @ b[:, None])[0, 0],
+    "bmm": lambda lefts, rights: torch.stack([left @ right for left, right in zip(lefts, rights, strict=True)]),
+    "addmm": _plus_product,
+    "baddbmm": _plus_product,
+    "linalg_solve_triangular": _solve,
+    "_cdist_forward": _distances,
+    "_euclidean_dist": _distances,
+    "index_add": _index_add,
+}

@@ -1,0 +1,52 @@
+"""The results that a study keeps but no fit sees, and how the user is told of them."""
+
+from collections.abc import Iterator, Sequence
+from functools import cache
+
+import numpy as np
+
+from asktell.study.outputs import Output
+from asktell.study.records import Record, as_array
+from asktell.study.settings import Settings
+from asktell.study.wild import wild, wild_in_logs
+
+
+def set_aside(records: Sequence[Record], settings: Settings) -> np.ndarray:
+    """(n, k) which results are too wild to fit, or have no logarithm where one is needed."""
+    space, k = settings.space, len(settings.kinds)
+    nothing = (None,) * k
+    y = np.array([record.y if record.status == "done" else nothing for record in records], dtype=float).reshape(-1, k)
+    trusted = np.array([bool(record.trusted) for record in records], dtype=bool)
+    places = cache(lambda: space.to_unit(as_array([record.x for record in records], space)))
+    tests = [wild_in_logs if kind.log else wild for kind in settings.kinds]
+    return np.column_stack([test(column, trusted, places) for test, column in zip(tests, y.T, strict=True)])
+
+
+def lacks_logarithm(value: float | None, kind: Output) -> bool:
+    return kind.log and value is not None and value <= 0
+
+
+def why_aside(value: float | None, kind: Output) -> str:
+    return "has no logarithm" if lacks_logarithm(value, kind) else "is far beyond the other results"
+
+
+def announcements(found: Sequence[tuple[Record, int]], settings: Settings) -> Iterator[str]:
+    """A message for each reason for which these results, each a run and an output, are set aside."""
+    low = [(run, k) for run, k in found if lacks_logarithm(run.y[k], settings.kinds[k])]
+    if far := [each for each in found if each not in low]:
+        yield (
+            f"Set aside, as far beyond every other result: {_listed(far)}. The study keeps such a result, but the "
+            "surrogate leaves it out unless a run close by agrees. If it is right, use trust; "
+            "if it is wrong, use retract."
+        )
+    if low:
+        names = ", ".join(dict.fromkeys(settings.output_names[k] for _, k in low))
+        yield (
+            f"Set aside, as {names} has log=True and needs positive results: {_listed(low)}. The study keeps such a "
+            "result, but the surrogate leaves it out. If it is right, amend the output to log=False; "
+            "if it is wrong, use retract."
+        )
+
+
+def _listed(found: Sequence[tuple[Record, int]]) -> str:
+    return ", ".join(f"run {run.id} ({run.y[k]:.6g})" for run, k in found[:10]) + ", ..." * (len(found) > 10)

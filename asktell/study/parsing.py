@@ -1,0 +1,88 @@
+"""Results as Python callers tell them, perhaps in the shapes that the study had before it was amended."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from asktell.errors import InputError
+from asktell.study.alignment import aligned
+from asktell.study.amending import restated
+from asktell.study.ledger import Ledger
+from asktell.study.records import Point, as_points
+from asktell.study.results import parse_noise, parse_results
+from asktell.study.rounding import find_originals
+from asktell.study.settings import Settings
+from asktell.study.telling import Told
+
+
+class Parser:
+    """Reads a call in the terms of the version that the caller has `seen`, or else of a later one.
+
+    Earlier terms serve only for runs that are that old. Otherwise an input or output that was forgotten would pass.
+    """
+
+    def __init__(self, ledger: Ledger, seen: int) -> None:
+        self._ledger, self._versions, self._seen = ledger, ledger.versions, seen
+
+    def by_point(self, X: Any, y: Any, noise: Any) -> list[Told]:
+        X, y, noise = aligned(list(X) if isinstance(X, Iterator) else X, y, noise)
+
+        def parse(settings: Settings) -> list[Told]:
+            points, outputs = as_points(settings.space.parse(X), settings.space), settings.outputs
+            values, levels = parse_results(y, len(points), outputs), parse_noise(noise, len(points), outputs)
+            return [Told(None, *row) for row in zip(points, values, levels, strict=True)]
+
+        return self.in_any_terms(parse, _names_in(X) + _names_in(y))
+
+    def by_id(self, id: int, y: Any, noise: Any, message: str | None, x: Any) -> list[Told]:
+        def parse(settings: Settings) -> list[Told]:
+            (values,), (levels,) = parse_results(y, 1, settings.outputs), parse_noise(noise, 1, settings.outputs)
+            return [Told(id, None, values, levels, message)]
+
+        (told,) = self.in_any_terms(parse, _names_in(y))
+        return [told if x is None else told._replace(x=self.changed_point(id, x), moved=True)]
+
+    def changed_point(self, id: int, x: Any) -> Point:
+        """The point `x`, which as a dict need only have the inputs that differ from those of run `id`."""
+        space, run = self._ledger.settings.space, self._ledger.run(id)
+        if isinstance(x, Mapping):
+            if unknown := [name for name in x if name not in space.names]:
+                raise InputError(f"There is no input {unknown[0]!r}. The inputs are {', '.join(space.names)}.")
+            x = dict(zip(space.names, run.x, strict=True)) | dict(x)
+        if len(points := as_points(space.parse(x), space)) != 1:
+            raise InputError(f"x must be the one point at which run {id} was made, not {len(points)} points.")
+        return points[0]
+
+    def in_any_terms(self, parse: Callable[[Settings], list[Told]], mentioned: list[Any]) -> list[Told]:
+        """What `parse` gives, in today's terms. A version is out if it lacks a name that the call has `mentioned`."""
+        latest, errors = len(self._versions) - 1, {}
+        needed = set(_names_of(self._ledger.settings)).intersection(mentioned) if latest else set()
+        for index in dict.fromkeys([self._seen, *range(latest, -1, -1)]):
+            settings, later = self._versions[index].settings, self._versions[index + 1 :]
+            if not needed <= set(_names_of(settings)):
+                continue
+            try:
+                told = restated(parse(settings), settings, later) if later else parse(settings)
+            except InputError as error:
+                errors[index] = error
+                continue
+            if index >= self._seen or all(self._is_older(row, later[0].first_id) for row in told):
+                return told
+        raise errors[latest]
+
+    def _is_older(self, row: Told, first_id: int) -> bool:
+        if row.x is None:
+            return (row.id or 0) < first_id
+        old = [run.asked or run.x for run in self._ledger.runs.values() if run.id < first_id]
+        return row.x in old or any(find_originals([row.x], old, self._ledger.settings.space))
+
+
+def _names_of(settings: Settings) -> tuple[str, ...]:
+    return (*settings.space.names, *settings.output_names)
+
+
+def _names_in(table: Any) -> list[Any]:
+    if isinstance(table, list | tuple):
+        return [name for row in table if hasattr(row, "keys") for name in row.keys()]  # noqa: SIM118
+    if hasattr(table, "keys"):
+        return list(table.keys())
+    return list(getattr(getattr(table, "dtype", None), "names", None) or ())

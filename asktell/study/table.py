@@ -1,0 +1,59 @@
+"""All the runs of a study, as the models see them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from asktell.study.aside import set_aside
+from asktell.study.records import Record, as_array
+from asktell.study.settings import Settings
+
+
+class Table(NamedTuple):
+    """All n runs of a study as read-only arrays, in order of id."""
+
+    ids: np.ndarray  # (n,)
+    X: np.ndarray  # (n, d): where the simulator ran, or is to run
+    y: np.ndarray  # (n, k): NaN unless done, and where an output is lacking
+    noise: np.ndarray  # (n, k): the told standard deviation, or NaN
+    status: np.ndarray  # (n,) of str
+    asked: np.ndarray  # (n, d): X before any rounding by the user, so exactly the rows taken from a pool or design
+    aside: np.ndarray  # (n, k): whether the result is too wild to fit
+    settings: Settings  # as they stood
+
+    def head(self, n: int) -> "Table":
+        """The first `n` runs."""
+        return self._replace(**{name: getattr(self, name)[:n] for name in self._fields[:-1]})
+
+    @property
+    def tried(self) -> np.ndarray:
+        """(n, k) whether the run has finished and was to give the output, unlike one that predates it."""
+        expected = (self.ids[:, None] >= self.settings.since) | ~np.isnan(self.y)
+        return (self.status == "failed")[:, None] | ((self.status == "done")[:, None] & expected)
+
+    @property
+    def current(self) -> np.ndarray:
+        """(n,) whether the run belongs to the space as it stands, and not only to what it was."""
+        return self.settings.space.allows(self.X) if self.settings.amended else np.ones(len(self.ids), bool)
+
+    @property
+    def usable(self) -> np.ndarray:
+        """`y`, with NaN for the results set aside too."""
+        return np.where(self.aside, np.nan, self.y)
+
+
+def as_table(records: Sequence[Record], settings: Settings) -> Table:
+    space, k = settings.space, len(settings.kinds)
+    status = np.array([record.status for record in records], dtype="U9")
+    y = np.array([record.y for record in records], dtype=float).reshape(-1, k)
+    noise = np.array([record.noise for record in records], dtype=float).reshape(-1, k)
+    y[status != "done"] = noise[status != "done"] = np.nan
+    X = asked = as_array([record.x for record in records], space)
+    if any(record.asked not in (None, record.x) for record in records):
+        asked = as_array([record.asked or record.x for record in records], space)
+    ids = np.array([record.id for record in records], dtype=int)
+    arrays = ids, X, y, noise, status, asked, set_aside(records, settings)
+    for array in arrays:
+        array.flags.writeable = False
+    return Table(*arrays, settings)

@@ -1,0 +1,46 @@
+"""A coordinator that is at work while its study is amended."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from asktell import Designer, InputError
+from asktell.drivers import Command, run
+
+AMEND = "asktell amend ../.. --input a=2:3 --input c=5:6 --fill c=0 --output z"
+
+
+@pytest.mark.parametrize("workers", [1, pytest.param(3, marks=pytest.mark.slow)])
+def test_a_function_follows_the_change(new, workers):
+    designer, path = new(path="study"), os.path.abspath("study")
+    third = new().ask_runs(3)[2].inputs
+
+    def simulator(point):
+        if point == third:
+            Designer.open(path).amend({"a": (2, 3), "b": (0, 1), "c": (5, 6)}, fill={"c": 0}, outputs=["y", "z"])
+        return point["a"] + point.get("c", 0)
+
+    run(designer, simulator, budget=12, workers=workers)
+    a, _, c = designer.X.T
+    assert len(a) == 12 and ((a >= 2) == (c >= 5)).all() and c[2] == 0 < c[-1]
+    np.testing.assert_array_equal(designer.y, np.column_stack([a + c, a * np.nan]))
+
+
+def test_a_command_reads_its_templates_again(new):
+    Path("deck").write_text("y = {a}\nb = {b}\n")
+    edit = "echo 'z = {{c}}' >> ../../../deck"
+    script = f"if [ {{id}} = 2 ]; then {edit}; {AMEND}; fi; cat deck"
+    designer = new(path="study", outputs="y")
+    run(designer, Command(["sh", "-c", script], template="deck"), budget=4)
+    a, _, c = designer.X.T
+    np.testing.assert_array_equal(designer.y, np.column_stack([a, [np.nan, np.nan, *c[2:]]]))
+    assert a[2:].min() >= 2 and c[2:].min() >= 5
+
+
+def test_a_command_that_cannot_pass_a_new_input_on_stops(new):
+    designer = new(path="study")
+    with pytest.raises(InputError, match="gained the input c"):
+        run(designer, Command(["sh", "-c", f"{AMEND}; echo {{a}} # {{b}}"]), budget=4)
+    assert [each.status for each in designer.runs] == ["done"]

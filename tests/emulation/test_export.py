@@ -1,0 +1,199 @@
+"""Exports are run by ONNX Runtime and by a C compiler, and compared with `predict`."""
+
+import ctypes
+import json
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import gpytorch
+import numpy as np
+import onnx
+import onnxruntime
+import pytest
+import torch
+
+from asktell import Choice, Designer, InputError, Integer, NoDataError, Output, Real, problems
+from asktell.designer import engine_of
+from asktell.emulation.export.to_onnx import onnx_model
+from asktell.emulation.export.tracing import trace
+from asktell.emulation.scalars import data_of
+from asktell.surrogates import GP
+from asktell.surrogates.stack.members import MEMBERS
+
+pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
+SQUARE = [(0, 1), (0, 1)]
+MIXED = {
+    "Re": Real(1e4, 1e7, log=True),
+    "ribs": Integer(2, 9),
+    "gap": Real(0, 1, step=0.25, unit="mm"),
+    "alloy": Choice(["steel", "titanium", "lead"]),
+    "flaps": Choice([15, 0, 2.5]),
+}
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def fitted(space, function, n, **options):
+    designer = Designer(space, initial=n, seed=0, **options)
+    designer.tell(X := designer.ask(n), function(X))
+    return designer
+
+
+def by_c(designer, numbers, k):
+    designer.export("wing.c")
+    subprocess.run(["cc", *STRICT, "-O1", "-shared", "-fPIC", "wing.c", "-o", "wing.so", "-lm"], check=True)
+    predict, mean = ctypes.CDLL(str(Path("wing.so").absolute())).wing_predict, np.empty((len(numbers), k))
+    for x, row in zip(np.ascontiguousarray(numbers), mean, strict=True):
+        predict(ctypes.c_void_p(x.ctypes.data), ctypes.c_void_p(row.ctypes.data))
+    return mean
+
+
+def by_onnx(content, numbers):
+    onnx.checker.check_model(content, full_check=True)
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    return onnxruntime.InferenceSession(content, options).run(["mean", "std"], {"X": numbers})
+
+
+def check(designer):
+    X = np.concatenate([designer.space.sample(200, np.random.default_rng(1)), designer.X[:5]])
+    X = X[designer.space.inside(X)]
+    numbers, (mean, std) = designer.space.region.encode(X), designer.predict(X)
+    designer.export("wing.onnx")
+    found = by_onnx(Path("wing.onnx").read_bytes(), numbers)
+    assert found[0].shape == found[1].shape == mean.shape and found[0].dtype == found[1].dtype == np.float64
+    spread = np.nanstd(designer.y, axis=0)
+    for theirs in found[0], by_c(designer, numbers, mean[0].size).reshape(mean.shape):
+        assert np.all(np.abs(theirs - mean) <= np.maximum(1e-6 * spread, 0.1 * np.sqrt(np.mean(std**2, axis=0))))
+    assert np.all(np.abs(found[1] - std) <= 0.02 * std + 1e-5 * spread)
+
+
+def posterior_of(designer):
+    return engine_of(designer).adviser.emulator().posteriors[0]
+
+
+def mixed(X):
+    y = np.array([[np.log(a) * b + 3 * (d == "lead") + c * e, np.exp(b / 2 - c) * a**0.2] for a, b, c, d, e in X])
+    y[0, 1] = np.nan
+    return y
+
+
+@pytest.mark.parametrize(
+    "surrogate", ["gp", *(pytest.param(s, marks=pytest.mark.slow) for s in ("auto", "treed", "ensemble"))]
+)
+def test_every_kind_of_input_and_several_outputs(surrogate):
+    check(fitted(MIXED, mixed, 40, outputs={"lift": 1, "drag": Output(log=True)}, surrogate=surrogate))
+
+
+def test_the_default_on_a_smooth_response_whose_weights_cancel():
+    check(fitted(problems.branin.space, problems.branin, 50))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("side", "kind"), [(lambda a, b: a > 0.6, "Cut"), (lambda a, b: np.hypot(a - 0.5, b - 0.5) < 0.33, "Boundary")]
+)
+def test_breaks(side, kind):
+    designer = fitted(SQUARE, lambda X: np.sin(3 * X.sum(1)) + 4 * side(*X.T), 90)
+    assert type(posterior_of(designer).members["broken"][1].breaks[0]).__name__ == kind
+    check(designer)
+
+
+@pytest.mark.slow
+def test_a_treed_gp_with_splits():
+    designer = fitted(SQUARE, lambda X: X[:, 1] + 4 * (X[:, 0] > 0.6) * np.cos(5 * X[:, 1]), 50, surrogate="treed")
+    assert len(designer.partition()) > 1
+    check(designer)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("X", "y"),
+    [
+        (
+            np.array([[a, b] for a in np.linspace(0, 1, 5) for b in np.linspace(0, 1, 5)]),
+            lambda a, b: np.sin(3 * a) + b,
+        ),
+        (np.column_stack([np.linspace(0, 1, 15)] * 2), lambda a, b: np.sin(3 * a) + b),
+        (np.random.default_rng(0).random((20, 2)), lambda a, b: 1.0 * (a * b > 0.2)),
+        (np.random.default_rng(0).random((2, 2)), lambda a, b: a),
+    ],
+    ids=["a grid", "tied inputs", "pass or fail", "two runs"],
+)
+def test_old_runs(X, y):
+    designer = Designer(SQUARE, seed=0)
+    designer.tell(X, y(*X.T))
+    check(designer)
+
+
+@pytest.mark.slow
+def test_every_member_of_the_default_can_be_traced():
+    designer = fitted(SQUARE, lambda X: np.exp(5 * X[:, 0] + np.sin(4 * X[:, 1])), 40)
+    data, U = (
+        data_of(engine_of(designer).study.table(), 0, torch.device("cpu")),
+        np.random.default_rng(0).random((20, 2)),
+    )
+    for member in MEMBERS.values():
+        with torch.no_grad():
+            posterior = member.fit(data, restart=True).posterior
+            graphs = trace(lambda X, p=posterior: [p.mean(X), p.variance(X)], data.X[:1].clone())
+            expected = posterior.mean(torch.tensor(U)), posterior.variance(torch.tensor(U))
+        found = by_onnx(onnx_model(*graphs, {"source": "", "inputs": [{}] * 2, "outputs": [{}]}), U)
+        np.testing.assert_allclose(found, expected, atol=1e-5, rtol=1e-3)
+
+
+def test_functions_that_onnx_runtime_lacks_in_doubles():
+    x = torch.tensor(np.outer([1, -1], [0, 1e-17, 1e-9, 0.3, 0.99]).reshape(-1, 1))
+    for function in (lambda x: [x.log1p(), x.expm1()]), (lambda x: [(6 * x).erfc(), torch.special.ndtr(9 * x) + 1]):
+        model = onnx_model(*trace(function, x[:1].clone()), {"source": "", "inputs": [{}], "outputs": [{}]})
+        np.testing.assert_allclose(by_onnx(model, x.numpy()), torch.cat(function(x), 1).T, rtol=1e-12)
+
+
+def test_an_amended_study_with_an_output_that_has_no_result():
+    designer = fitted(
+        {"a": (0, 1), "b": (0, 1), "c": Choice(["u", "v"])}, lambda X: X[:, 0] * X[:, 1], 12, surrogate="gp"
+    )
+    designer.amend({"a": (0, 0.5), "b": 0.25, "c": Choice(["v"])}, outputs=["y", "new"])
+    mean = by_c(designer, np.array([[0.3, 0.25, 0], [0.3, 0.25, 7]]), 2)
+    assert mean[0, 0] == pytest.approx(designer.predict([0.3, 0.25, "v"]).mean[0, 0])
+    assert np.isnan(mean[1]).all() and np.isnan(mean[0, 1])
+
+
+def test_files_say_what_they_hold_and_names_stay_text():
+    name, value = "a */ int x; /* ??/", 'b"\n*/\\'
+    space = {name: Real(0, 2, unit="µm\\"), "kind": Choice([value, "é"])}
+    designer = fitted(space, lambda X: X[:, 0], 6, outputs={"/*y*/": Output(unit="*/")}, surrogate="gp")
+    check(designer)
+    comment = Path("wing.c").read_text().split("*/")[0]
+    texts = [json.loads(text) for text in re.findall(r'"(?:[^"\\]|\\.)*"', comment)]
+    assert texts == [name, "µm\\", "kind", value, "é", "/*y*/", "*/"]
+    said = {entry.key: json.loads(entry.value) for entry in onnx.load("wing.onnx").metadata_props}
+    assert said["inputs"][1] == {"name": "kind", "values": [value, "é"], "codes": [0, 1]}
+    designer.export("2 wings; v-1.c")
+    assert "void model_2_wings__v_1_predict(" in Path("2 wings; v-1.c").read_text()
+
+
+@pytest.mark.parametrize(
+    ("surrogate", "path", "message"),
+    [
+        ("bart", "wing.c", "surrogate bart cannot be exported"),
+        (GP(kernel=gpytorch.kernels.RQKernel()), "wing.onnx", "RQKernel.* cannot be exported"),
+        ("gp", "wing.pt", "ends in .onnx or .c"),
+        ("gp", "absent/wing.c", "folder that exists"),
+    ],
+)
+def test_anything_else_is_refused_by_name(surrogate, path, message):
+    with pytest.raises(InputError, match=message):
+        fitted(SQUARE, lambda X: X[:, 0], 5, surrogate=surrogate).export(path)
+    assert not list(Path().iterdir())
+
+
+def test_a_study_without_results_has_nothing_to_export():
+    with pytest.raises(NoDataError):
+        Designer(SQUARE).export("wing.c")
