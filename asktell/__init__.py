@@ -19,7 +19,7 @@ from asktell.errors import (
 )
 from asktell.prediction import Prediction
 from asktell.space import Choice, Integer, LatinHypercube, Real, SlicedFactorial, Sobol, Space
-from asktell.study import Output, Run
+from asktell.study import Field, Output, Run
 
 if TYPE_CHECKING:
     from asktell.drivers import run
@@ -32,6 +32,7 @@ __all__ = [
     "Designer",
     "ExhaustedError",
     "ExtrapolationWarning",
+    "Field",
     "FitWarning",
     "InputError",
     "Integer",

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from asktell.engine import Engine, check
-from asktell.prediction import Prediction, prediction
+from asktell.prediction import Prediction
 from asktell.space import Design, Space
 from asktell.study import Output, Run, Settings, Study
 
@@ -34,7 +34,7 @@ class Designer:
         initial: How many space-filling runs come first (3d, at least 5), or a design such as `Sobol(16)`.
         candidates: An (m, d) table of the only points that can be run; or `Sobol()` or `SlicedFactorial()`, for a pool
             that grows along that sequence by five points a run.
-        outputs: Names for several outputs; a dict from name to weight or `Output`; or one `Output`.
+        outputs: Names for several outputs; a dict from name to weight, `Output` or `Field`; or one of those two.
         noise: "auto", 0 to interpolate, or a known standard deviation in the output's units; or one for each output.
         seed: The same seed and history give the same points.
         device: Where torch computes.
@@ -121,6 +121,9 @@ class Designer:
     def tell(self, X: Any, y: Any, *, noise: Any = None, replicate: bool = False) -> None:
         """Record results `y`, (n,) or (n, k), at the (n, d) points `X`; NaN, infinity or None marks a failed run.
 
+        A field's results are (n, *shape), with NaN for what is missing, or a list with an entry for each run; a curve's
+        entry may be `(t, values)`, at its own coordinates. Beside other outputs, all go in a dict by name.
+
         `noise` is each result's known standard deviation. A result that the study already has changes nothing, unless
         `replicate` says that it comes from a new run.
         """
@@ -173,10 +176,10 @@ class Designer:
         return table.X[table.status == "done"]
 
     @property
-    def y(self) -> np.ndarray:
-        """Their results: (n,), or (n, k) with NaN where a run lacks an output."""
+    def y(self) -> Any:
+        """Their results, NaN where lacking: (n,) or (n, k); (n, *shape) for a field; beside a field, a dict by name."""
         table = self._study.table()
-        return self._by_output(table.y[table.status == "done"])
+        return table.settings.arranged([table.values(k, table.status == "done") for k in range(table.y.shape[1])])
 
     @property
     def runs(self) -> list[Run]:
@@ -195,25 +198,27 @@ class Designer:
 
     def best_of(self, output: str | None = None, *, maximize: bool = False) -> Run | None:
         """The run with the lowest or highest result of an output, whatever the criterion; None if it has no result."""
-        return self._study.best(self._study.settings.output_index(output, "best_of(output)"), maximize)
+        return self._study.best(self._study.settings.number_index(output, "best_of(output)"), maximize)
 
-    def predict(self, X: Any) -> Prediction:
-        """The surrogate's mean and standard deviation at (m, d) points. Outside the bounds it warns."""
-        X, emulator = self.space.parse(X), self._engine.adviser.emulator()
-        emulator.warn_outside(X)
-        logs = self._by_output(np.array([[kind.log for kind in emulator.settings.kinds]]))
-        return prediction(self._by_output(emulator.mean(X)), self._by_output(emulator.std(X)), logs)
+    def predict(self, X: Any, output: str | None = None) -> Prediction:
+        """The mean and standard deviation at (m, d) points, of one `output` or of all. Outside the bounds it warns."""
+        return self._engine.predictor(X, output, "predict").prediction()
+
+    def sample(self, X: Any, count: int, output: str | None = None, *, seed: int | None = None) -> Any:
+        """(count, m, *shape) joint draws of the noise-free response, for the uncertainty of anything derived from it.
+
+        The same `seed`, by default the study's, gives the same draws. Several outputs are arranged as in `predict`.
+        """
+        return self._engine.predictor(X, output, "sample").sample(count, seed)
 
     def success(self, X: Any) -> np.ndarray:
         """(m,) the chance that a run at each of (m, d) points gives a result, learnt from the finished runs."""
         X = self.space.parse(X)
         return self._engine.adviser.success(X)
 
-    def gradient(self, X: Any) -> np.ndarray:
-        """Gradient of the mean in the user's units, (m, d) or (m, k, d); NaN along a `Choice`."""
-        X, emulator = self.space.parse(X), self._engine.adviser.emulator()
-        emulator.warn_outside(X)
-        return self._by_output(emulator.gradient(X))
+    def gradient(self, X: Any, output: str | None = None) -> Any:
+        """Gradient of the mean in the user's units: shaped like it, with a last axis of d. NaN along a `Choice`."""
+        return self._engine.predictor(X, output, "gradient").gradient()
 
     def score(self, X: Any) -> np.ndarray:
         """(m,) value of the criterion at (m, d) points, given the pending runs. Higher is better."""
@@ -280,9 +285,6 @@ class Designer:
     def _hold(self, study: Study, device: Any) -> None:
         study.require_code()
         self._study, self._engine = study, Engine(study, device)
-
-    def _by_output(self, values: np.ndarray) -> np.ndarray:
-        return values if values.shape[1] > 1 else values[:, 0]
 
 
 def engine_of(designer: Designer) -> Engine:

@@ -11,6 +11,7 @@ from asktell.study.recipes import MissingCode
 
 if TYPE_CHECKING:
     from asktell.analysis.snapshot import Snapshot
+    from asktell.emulation.predictor import Predictor
     from asktell.selection.adviser import Adviser
 
 
@@ -32,6 +33,15 @@ class Engine:
     def ask(self, n: int, limit: int | None = None, owner: str | None = None) -> list[Run]:
         """`n` new runs for `owner`; fewer if that would take the study past `limit` runs."""
         return self.adviser.ask(n, limit, owner)
+
+    def predictor(self, X: Any, output: str | None, method: str) -> Predictor:
+        """For the caller's `method`, at the points `X`."""
+        from asktell.emulation.predictor import Predictor
+
+        self.study.refresh()
+        settings = self.study.settings
+        X, columns = settings.space.parse(X), settings.output_indices(output, f"{method}(output=...)")
+        return Predictor(self.adviser.emulator(), X, columns)
 
     def snapshot(self) -> Snapshot:
         from asktell.analysis.snapshot import Snapshot

@@ -1,6 +1,8 @@
 import os
+import shlex
 
 import pytest
+from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 
 # Tests run side by side, and start processes of their own, so more threads would only wait for each other.
@@ -40,3 +42,19 @@ def ask():
         return study.ask(choose, points, **options)
 
     return ask
+
+
+@pytest.fixture
+def asktell(tmp_path, monkeypatch):
+    """Runs a command line in an empty folder, and checks its exit code."""
+    from asktell.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def asktell(line, code=0, stdin=None):
+        result = CliRunner().invoke(main, shlex.split(line), input=stdin, catch_exceptions=False)
+        assert result.exit_code == code, result.output
+        assert not (code and result.stdout)
+        return result
+
+    return asktell

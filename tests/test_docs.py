@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import shutil
 import sys
 import types
 from pathlib import Path
@@ -65,3 +66,15 @@ def test_the_reactor_example_learns_both_outputs():
     truth = list(example["reactor"](**example["point"]).values())
     assert example["mean"][0] == pytest.approx(truth, rel=0.1)
     assert example["space"].feasible(example["designer"].X).all()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")
+def test_the_line_example_learns_a_waveform(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    example = runpy.run_path(str(ROOT / "examples" / "ngspice" / "line.py"))
+    check = asktell.Designer(example["space"], outputs=asktell.Field(example["times"]), seed=1)
+    asktell.run(check, example["ngspice"], budget=6, progress=False)
+    misses = example["designer"].predict(check.X).mean - check.y
+    assert (misses**2).mean() ** 0.5 < 0.08 * check.y.var(0).mean() ** 0.5

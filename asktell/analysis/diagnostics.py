@@ -1,6 +1,5 @@
 """How good the surrogate is, judged by the runs that it was fitted to."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -9,19 +8,21 @@ import numpy as np
 
 from asktell.analysis.accuracy import accuracy
 from asktell.analysis.advice import suggestions
+from asktell.analysis.held_out import FEWEST_RESULTS, HeldOutResults, Scores, held_out, scores
 from asktell.analysis.snapshot import Snapshot
 from asktell.emulation.emulator import Emulator
 from asktell.errors import NoDataError
-from asktell.study import Output, Table
+from asktell.study import Output
 
-FEWEST_RESULTS = 3
-Z95 = 1.959964
 _SURPRISES = 5
 _REFITS = 7
 
 
 class Surprise(NamedTuple):
-    """A result, what the other runs predict for it, and the difference in standard deviations, `z`."""
+    """A result, what the other runs predict for it, and the difference in standard deviations, `z`.
+
+    For a field the two values are those at its worst node, and `z` is the root mean square over its nodes.
+    """
 
     id: int
     output: str | None
@@ -52,8 +53,10 @@ class Diagnosis:
         unexplored: A sentence for each way in which the runs never vary, such as an input that was held fixed.
         surprises: The five results furthest from their held-out predictions, the furthest first.
         ids: (n,) the successful runs.
-        observed, predicted, std, z: (n,) or (n, k) their results; the mean and standard deviation (noise included)
-            predicted without them; and the difference in standard deviations. All are NaN for a result set aside.
+        observed, predicted, std, z: Shaped like `Designer.y`, their results; the mean and standard deviation (noise
+            included) predicted without them; and the difference in standard deviations. NaN for a result set aside.
+
+    For a field, `error` and the response's standard deviation are root mean squares over its nodes too.
     """
 
     error: Any
@@ -65,12 +68,26 @@ class Diagnosis:
     unexplored: list[str]
     surprises: list[Surprise] = field(repr=False)
     ids: np.ndarray = field(repr=False)
-    observed: np.ndarray = field(repr=False)
-    predicted: np.ndarray = field(repr=False)
-    std: np.ndarray = field(repr=False)
-    z: np.ndarray = field(repr=False)
-    _earlier: Callable[[], list[tuple[int, Any]]] = field(repr=False)
-    _suggest: Callable[[], list[str]] = field(repr=False)
+    _snapshot: Snapshot = field(repr=False)
+    _scores: list[Scores] = field(repr=False)
+
+    observed = property(lambda self: self._arranged("observed"))
+    predicted = property(lambda self: self._arranged("predicted"))
+    std = property(lambda self: self._arranged("std"))
+    z = property(lambda self: self._arranged("z"))
+
+    @cached_property
+    def _held_out(self) -> list[HeldOutResults]:
+        return [held_out(self._snapshot, k) for k in range(len(self._scores))]
+
+    def _arranged(self, name: str) -> Any:
+        return self._snapshot.settings.arranged([getattr(each, name) for each in self._held_out])
+
+    @property
+    def error_along(self) -> dict[str, np.ndarray]:
+        """By the name of each field, its root mean square held-out residual at every node."""
+        fields, pairs = self._snapshot.settings.fields, zip(self._snapshot.outputs, self._scores, strict=True)
+        return {name: each.along for name, each in pairs if name in fields}
 
     def __repr__(self) -> str:
         names = [*(each.name for each in fields(self) if each.repr), "suggestions"]
@@ -78,52 +95,43 @@ class Diagnosis:
 
     @cached_property
     def suggestions(self) -> list[str]:
-        """A sentence for each output that `log=True` would help. Its first use fits a plain GP to find out."""
-        return self._suggest()
+        """A sentence for each output that `log=True` would help. Its first use may refit, to find out."""
+        return suggestions(self._snapshot, self._scores)
 
     @cached_property
     def history(self) -> History:
         """The error against the number of runs. Its first use refits the surrogate up to seven times."""
-        runs, errors = zip(*self._earlier(), (len(self.ids), self.relative_error), strict=True)
+        runs, errors = zip(*_earlier_errors(self._snapshot), (len(self.ids), self.relative_error), strict=True)
         return History(np.array(runs), np.array(errors))
 
 
 def diagnose(snapshot: Snapshot) -> Diagnosis:
     settings, table = snapshot.settings, snapshot.table
     done = table.status == "done"
-    observed, current = table.usable[done], table.current[done]
-    judged = np.flatnonzero((~np.isnan(observed)).sum(0) >= FEWEST_RESULTS).tolist()
+    ids, current, names = table.ids[done], table.current[done], settings.outputs or (None,)
+    judged = [k for k in range(len(names)) if snapshot.has_result(k).sum() >= FEWEST_RESULTS]
     if not judged:
         raise NoDataError(f"Cross-validation needs at least {FEWEST_RESULTS} results. Tell more runs first.")
-    error, relative, coverage = np.full((3, observed.shape[1]), np.nan)
-    predicted, std, z = np.full((3, *observed.shape), np.nan)
+    error, relative, coverage = np.full((3, len(names)), np.nan)
+    runs = [scores(snapshot, k) for k in range(len(names))]
     for k in judged:
-        found, data, rows = accuracy(snapshot, k), snapshot.posterior(k).data, ~np.isnan(observed[:, k])
-        flat, scale = np.ptp(observed[rows, k]) == 0, data.scale
-        error[k], relative[k] = (
-            (0.0, 1.0) if flat or not found.spread else (scale * found.error, found.error / found.spread)
-        )
-        predicted[rows, k], std[rows, k] = observed[rows, k] - scale * found.residuals, scale * found.deviations
-        if data.log:
-            predicted[rows, k] = data.value_of(data.y.cpu().numpy() - found.residuals)
-            std[rows, k] *= predicted[rows, k]
-        z[rows, k] = found.residuals / found.deviations
-        counted = rows & current if (rows & current).sum() >= FEWEST_RESULTS else rows
-        coverage[k] = np.mean(np.abs(z[counted, k]) <= Z95)
+        found, rows = accuracy(snapshot, k), snapshot.has_result(k)[done]
+        flat = len(set(table.results[snapshot.has_result(k), k])) == 1 or not found.spread
+        scale = snapshot.posterior(k).data.scale
+        error[k], relative[k] = (0.0, 1.0) if flat else (scale * found.error, found.error / found.spread)
+        coverage[k] = runs[k].covered[rows & current if (rows & current).sum() >= FEWEST_RESULTS else rows].mean()
 
-    ids, names = table.ids[done], settings.outputs or (None,)
+    z = np.column_stack([each.z for each in runs])
     furthest = np.argsort(-np.abs(z) * np.where(current, 1, np.nan)[:, None], axis=None, kind="stable")[:_SURPRISES]
     surprises = [
-        Surprise(int(ids[i]), names[k], float(observed[i, k]), float(predicted[i, k]), float(z[i, k]))
+        Surprise(int(ids[i]), names[k], float(runs[k].observed[i]), float(runs[k].predicted[i]), float(z[i, k]))
         for i, k in zip(*np.unravel_index(furthest, z.shape), strict=True)
         if current[i] and not np.isnan(z[i, k])
     ]
 
     def shaped(values: np.ndarray) -> Any:
-        return values if len(names) > 1 else values[:, 0] if values.ndim == 2 else float(values[0])
+        return values if len(names) > 1 else float(values[0])
 
-    emulator = snapshot.emulator
-    refit = partial(Emulator, surrogate=emulator.surrogate, device=emulator.device)
     return Diagnosis(
         error=shaped(error),
         relative_error=shaped(relative),
@@ -134,12 +142,8 @@ def diagnose(snapshot: Snapshot) -> Diagnosis:
         unexplored=snapshot.unexplored(judged),
         surprises=surprises,
         ids=ids,
-        observed=shaped(observed),
-        predicted=shaped(predicted),
-        std=shaped(std),
-        z=shaped(z),
-        _earlier=partial(_earlier_errors, table, refit),
-        _suggest=partial(suggestions, snapshot, predicted),
+        _snapshot=snapshot,
+        _scores=runs,
     )
 
 
@@ -147,8 +151,10 @@ def error_text(error: float, kind: Output) -> str:
     return f"{100 * error:.3g}%" if kind.log else f"{error:.3g} {kind.unit or ''}".strip()
 
 
-def _earlier_errors(table: Table, refit: Callable[..., Emulator]) -> list[tuple[int, Any]]:
+def _earlier_errors(snapshot: Snapshot) -> list[tuple[int, Any]]:
     """The relative error of a few first parts of the study. They are refitted, as a study keeps no old models."""
+    table, emulator = snapshot.table, snapshot.emulator
+    refit = partial(Emulator, surrogate=emulator.surrogate, device=emulator.device)
     done = np.flatnonzero(table.status == "done")
     first = max(FEWEST_RESULTS + 2, table.settings.space.dimension + 2, len(done) // 16)
     counts = np.unique(np.geomspace(first, max(len(done), first), _REFITS + 1).round().astype(int))

@@ -12,10 +12,11 @@ _VALUES = 33
 _BACKGROUND = 128
 _SAMPLE = 8192
 _BINS = 12
+_NUMBERS = 2**24
 
 
 class MainEffect(NamedTuple):
-    """The mean response, (g,), at each of an input's `values`, (g,); in the user's units, and geometric for logs."""
+    """The mean response, (g, *shape), at an input's `values`, (g,); in the user's units, and geometric for logs."""
 
     values: np.ndarray
     mean: np.ndarray
@@ -37,13 +38,17 @@ def main_effect(snapshot: Snapshot, k: int, j: int) -> MainEffect:
     values = sweep(space, j, _VALUES)
     X = np.tile(space.from_cube(sobol_points(snapshot, _BACKGROUND, space.dimension)), (len(values), 1))
     X[:, j] = np.repeat(values, _BACKGROUND)
-    return MainEffect(values, data.value_of(snapshot.mean(X, k).reshape(len(values), -1).mean(1)))
+    groups = np.array_split(np.arange(len(values)), -(-len(X) * snapshot.settings.kinds[k].size // _NUMBERS))
+    parts = [X[group[0] * _BACKGROUND : (group[-1] + 1) * _BACKGROUND] for group in groups if len(group)]
+    shape = snapshot.settings.kinds[k].shape
+    means = [snapshot.mean(part, k).reshape(-1, _BACKGROUND, *shape).mean(1) for part in parts]
+    return MainEffect(values, data.value_of(np.concatenate(means)))
 
 
 def conditional_effects(snapshot: Snapshot, k: int) -> tuple[list[MainEffect], np.ndarray]:
     """Main effects where inputs cannot vary freely, as means over slabs of the region; and (d,) the spread of each."""
     space, data = snapshot.settings.space, snapshot.posterior(k).data
-    X = snapshot.sample(_SAMPLE)
+    X = snapshot.sample(min(_SAMPLE, max(128, _NUMBERS // snapshot.settings.kinds[k].size)))
     y, effects, spreads = snapshot.mean(X, k), [], []
     for j, item in enumerate(space.inputs.values()):
         if isinstance(item, Choice):
@@ -56,9 +61,9 @@ def conditional_effects(snapshot: Snapshot, k: int) -> tuple[list[MainEffect], n
                 edges = np.quantile(x, np.linspace(0, 1, _BINS + 1)[1:-1])
                 slab = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
                 values = np.bincount(slab, x) / np.bincount(slab)
-        mean = np.bincount(slab, y) / np.bincount(slab)
+        mean = np.array([y[slab == each].mean(0) for each in range(len(values))])
         effects.append(MainEffect(values, data.value_of(mean)))
-        spreads.append(mean[slab].std())
+        spreads.append(np.sqrt(mean[slab].var(0).mean()))
     return effects, np.array(spreads)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from asktell.errors import MissingExtraError
 from asktell.study import Study
+from asktell.study.records import shaped
 from asktell.study.settings import unused_name
 
 if TYPE_CHECKING:
@@ -31,6 +32,9 @@ def to_frame(study: Study) -> DataFrame:
         return np.array(rows, dtype=float).reshape(-1, len(outputs)).T
 
     columns.update(zip(outputs, by_output("y"), strict=True))
+    for name, field in settings.fields.items():
+        results = [run.y[outputs.index(name)] if run.status == "done" else None for run in records]
+        columns[name] = pandas.Series([shaped(result, field.shape) for result in results], dtype=object)
     add("status", [run.status for run in records])
     for name, values in zip(outputs, by_output("noise"), strict=True):
         if not np.isnan(values).all():

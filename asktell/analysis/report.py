@@ -12,9 +12,8 @@ import numpy as np
 from asktell.analysis import summary
 from asktell.analysis.diagnostics import FEWEST_RESULTS, Diagnosis, error_text
 from asktell.analysis.partition import partition
-from asktell.analysis.plots import panels
 from asktell.analysis.plots.canvas import Row, loose_figure
-from asktell.analysis.plots.layouts import Layout, layouts
+from asktell.analysis.plots.layouts import FieldLayout, Layout, layouts
 from asktell.analysis.sensitivity import index_rows, sensitivity
 from asktell.analysis.snapshot import Snapshot
 from asktell.study import Run
@@ -77,7 +76,7 @@ def _output(layout: Layout) -> Iterator[str]:
 
 
 def _accuracy(layout: Layout, diagnosis: Diagnosis) -> Iterator[str]:
-    k, n = layout.k, len(diagnosis.ids)
+    k = layout.k
     figures = diagnosis.error, diagnosis.relative_error, diagnosis.r2, diagnosis.coverage
     error, relative, r2, coverage = (np.ravel(figure)[k] for figure in figures)
     yield "<h3>Accuracy</h3>"
@@ -87,7 +86,7 @@ def _accuracy(layout: Layout, diagnosis: Diagnosis) -> Iterator[str]:
             "These results lie far beyond all the others, so the surrogate leaves them out unless a run close by "
             "agrees. Use `asktell trust` on one that is right, and `asktell retract` on one that is wrong."
             + " A result of 0 or less has no logarithm, and counts only if the output is amended."
-            * kind.log
+            * (kind.log and not kind.shape)
         )
         wild = zip(table.ids[aside].tolist(), table.y[aside, k].tolist(), strict=True)
         yield _runs(layout, ["result"], list(wild), "Set aside")
@@ -99,15 +98,18 @@ def _accuracy(layout: Layout, diagnosis: Diagnosis) -> Iterator[str]:
         f"deviation (R² = {r2:.4f}). "
         f"The 95% intervals hold {coverage:.0%} of the results left out."
     )
-    both = [layout.check(panel)[0].panels[0] for panel in (panels.validation, panels.history)]
-    yield _picture([Row(both, width=10.5)], "Predicted against observed, and error against runs")
-    observed, predicted, z = (
-        values.reshape(n, -1)[:, k] for values in (diagnosis.observed, diagnosis.predicted, diagnosis.z)
+    rows = (
+        layout.history() if kind.shape else layout.validation() + layout.history()
+    )  # a field's overview has the first
+    yield _picture(
+        [Row([row.panels[0] for row in rows], width=5.25 * len(rows))], "Held-out results, and the error against runs"
     )
-    furthest = np.argsort(-np.abs(z), kind="stable")[: min(5, layout.results)]
-    rows = [[diagnosis.ids[i], observed[i], predicted[i], f"{z[i]:+.1f}"] for i in furthest]
-    header = ["observed", "predicted without it", "standard deviations off"]
-    yield _runs(layout, header, rows, "The most surprising runs")
+    observed, predicted, z, *_ = diagnosis._scores[k]
+    sizes = np.abs(z) * np.where(table.current[table.status == "done"], 1, np.nan)
+    furthest = np.argsort(-sizes, kind="stable")[: min(5, np.isfinite(sizes).sum())]
+    listed = [[diagnosis.ids[i], observed[i], predicted[i], f"{z[i]:+.1f}"] for i in furthest]
+    header = ["observed" + " at its worst node" * bool(kind.shape), "predicted without it", "standard deviations off"]
+    yield _runs(layout, header, listed, "The most surprising runs")
 
 
 def _runs(layout: Layout, header: list[str], rows: Sequence[Sequence[Any]], caption: str) -> str:
@@ -130,7 +132,7 @@ def _sensitivity(layout: Layout) -> Iterator[str]:
         yield from map(_note, found.notes)
         yield _picture(layout.bars(found), "Sobol indices")
         yield _wide(summary.table(["input", "first order", "total"], index_rows(found)))
-    if layout.space.dimension not in (3, 4):  # or the overview has them all
+    if layout.space.dimension not in (3, 4) or isinstance(layout, FieldLayout):  # or the overview has them all
         yield _picture(layout.effects(), "Main effects")
 
 

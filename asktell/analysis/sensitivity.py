@@ -9,8 +9,9 @@ import torch
 from scipy.stats import sobol_indices
 
 from asktell.analysis.accuracy import accuracy
-from asktell.analysis.diagnostics import FEWEST_RESULTS, Z95
 from asktell.analysis.effects import MainEffect, main_effect, sobol_points
+from asktell.analysis.field_indices import Along, field_indices
+from asktell.analysis.held_out import FEWEST_RESULTS, Z95
 from asktell.analysis.snapshot import Snapshot
 from asktell.errors import InputError, NoDataError
 from asktell.surrogates.compute import computing, in_chunks
@@ -34,6 +35,8 @@ class Sensitivity:
         total: (d,) the share that it takes part in, interactions included.
         first_order_interval, total_interval: (d, 2) 95% limits, for the surrogate's error and the integration's.
         notes: Reasons, in words, to read these indices with care.
+        along: By the name of each field, its `first_order` and `total` at every node, (d, *shape), and its `variance`.
+            The field's own indices are those averaged by that variance (Lamboni, Monod and Makowski 2011).
     """
 
     names: tuple[str, ...]
@@ -43,6 +46,7 @@ class Sensitivity:
     total_interval: np.ndarray = field(repr=False)
     notes: tuple[str, ...]
     _effect: Callable[[int], MainEffect] = field(repr=False)
+    along: dict[str, Along] = field(default_factory=dict, repr=False)
 
     @cached_property
     def main_effects(self) -> dict[str, MainEffect]:
@@ -61,12 +65,16 @@ def sensitivity(snapshot: Snapshot, columns: list[int]) -> Sensitivity:
         if snapshot.has_result(k).sum() < FEWEST_RESULTS:
             which = f" of {snapshot.outputs[k]!r}" if snapshot.settings.outputs else ""
             raise NoDataError(f"Sobol indices need at least {FEWEST_RESULTS} results{which}. Tell more runs first.")
-    indices, reach = np.stack([_indices_and_reach(snapshot, k) for k in columns], axis=2)
+    fields = {k: field_indices(snapshot, k) for k in columns if snapshot.settings.kinds[k].shape}
+    indices, reach = np.stack(
+        [fields[k][0] if k in fields else _indices_and_reach(snapshot, k) for k in columns], axis=2
+    )
     if len(columns) == 1:
         indices, reach = indices[:, 0], reach[:, 0]
     limits = np.clip(np.stack([indices - reach, indices + reach], axis=-1), 0, 1)
     notes, effect = _notes(snapshot, columns), partial(_effect, snapshot, columns)
-    return Sensitivity(space.names, indices[0], indices[1], limits[0], limits[1], notes, effect)
+    along = {snapshot.outputs[k]: found for k, (_, found) in fields.items()}
+    return Sensitivity(space.names, indices[0], indices[1], limits[0], limits[1], notes, effect, along)
 
 
 def index_rows(found: Sensitivity) -> list[list[str]]:
@@ -80,6 +88,8 @@ def index_rows(found: Sensitivity) -> list[list[str]]:
 
 def rough_totals(snapshot: Snapshot, k: int) -> np.ndarray:
     """(d,) total indices from a small design."""
+    if snapshot.settings.kinds[k].shape:
+        return field_indices(snapshot, k, _ROUGH // 4)[0][0, 1]
     return _indices(_evaluate(snapshot, partial(snapshot.mean, k=k), _ROUGH))[1, 0]
 
 
@@ -137,7 +147,7 @@ def _errors(snapshot: Snapshot, k: int) -> Callable[[np.ndarray], np.ndarray]:
 
 def _effect(snapshot: Snapshot, columns: list[int], j: int) -> MainEffect:
     values, means = zip(*(main_effect(snapshot, k, j) for k in columns), strict=True)
-    return MainEffect(values[0], np.array(means) if len(columns) > 1 else means[0])
+    return MainEffect(values[0], snapshot.settings.arranged(means, 0))
 
 
 def _notes(snapshot: Snapshot, columns: list[int]) -> tuple[str, ...]:

@@ -9,11 +9,11 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from asktell.emulation.emulator import Emulator
+from asktell.emulation.response import Response
 from asktell.errors import NoDataError
 from asktell.space import Choice
 from asktell.study import Settings, Table
 from asktell.surrogates import Posterior
-from asktell.surrogates.compute import computing, in_chunks
 from asktell.surrogates.unexplored import Blind
 
 _REGION = 1024
@@ -57,17 +57,19 @@ class Snapshot:
 
     def indices(self, output: str | None, method: str) -> list[int]:
         """The column of `output`, or all of them if it is None."""
-        return list(range(len(self.outputs))) if output is None else [self.index(output, method)]
+        return self.settings.output_indices(output, f"{method}(output=...)")
 
     def has_result(self, k: int) -> np.ndarray:
         """(runs,) which runs have a value of output `k` that is not set aside."""
         return ~np.isnan(self.table.usable[:, k])
 
     def posterior(self, k: int) -> Posterior:
-        posterior = self.emulator.posteriors[k]
-        if posterior is None:
+        return self.response(k).posterior
+
+    def response(self, k: int) -> Response:
+        if (response := self.emulator.responses[k]) is None:
             raise NoDataError(f"Output {self.outputs[k]!r} has no result yet. Tell a run that has one.")
-        return posterior
+        return response
 
     def unexplored(self, outputs: list[int]) -> list[str]:
         """A sentence for each way in which the runs of these outputs never vary."""
@@ -98,10 +100,9 @@ class Snapshot:
         return self.sample(_REGION)
 
     def mean(self, X: np.ndarray, k: int) -> np.ndarray:
-        """(m,) the surrogate's mean of output `k` alone, in the standardised units of its data."""
-        posterior, emulator = self.posterior(k), self.emulator
-        with computing(emulator.size):
-            return in_chunks(posterior.mean, self.tensor(X), emulator.size).cpu().numpy()
+        """(m, *shape) the surrogate's mean of output `k`, in the standardised units of its data."""
+        self.response(k)
+        return self.emulator.each(X, k, lambda response, U: response.fitted(U))
 
     def tensor(self, X: np.ndarray) -> Tensor:
         return self.emulator.tensor(self.settings.space.to_unit(X))

@@ -37,12 +37,14 @@ def setup(settings: Settings) -> str:
     parts = [f"criterion {_name(settings.criterion)}", f"surrogate {_name(settings.surrogate)}"]
     if settings.outputs or settings.kinds != (Output(),):
         pairs = zip(settings.output_names, settings.kinds, strict=True)
-        names = [kind.label(name) + " in logarithms" * kind.log for name, kind in pairs]
+        names = [kind.summary(name) for name, kind in pairs]
         parts.append(f"output{'s' * (len(names) > 1)} {', '.join(names)}")
     if settings.space.constrained:
         parts.append("with constraints")
     if isinstance(settings.candidates, np.ndarray):
         parts.append(f"a pool of {len(settings.candidates):,}")
+    if settings.amended:
+        parts.append(f"amended {settings.amended} time(s)")
     return " · ".join([*parts, f"seed {settings.seed}"])
 
 
@@ -63,10 +65,20 @@ def runs_table(settings: Settings, runs: Sequence[Run], most: int | None = None,
         return [*cells[:most], *["…"] * (len(cells) > len(cells[:most]))]
 
     def row(run: Run) -> list[Any]:
-        results = [None] * len(outputs) if run.y is None else np.ravel(run.y).tolist()
+        results = [None] * len(outputs) if run.y is None else _results(run.y, bool(settings.fields))
         return [run.id, run.status, *cut(list(run.inputs.values())), *cut(results), *[run.message] * messages]
 
     return table(["id", "status", *cut(inputs), *cut(outputs), *["message"] * messages], map(row, runs), caption)
+
+
+def _results(y: Any, fields: bool) -> list[Any]:
+    if not fields:
+        return np.ravel(y).tolist()
+    ends = [
+        (np.fmin.reduce(each, None), np.fmax.reduce(each, None))
+        for each in (y.values() if isinstance(y, dict) else [y])
+    ]
+    return [f"{low:.4g} to {high:.4g}" if low < high else float(low) for low, high in ends]
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]], caption: str = "") -> str:

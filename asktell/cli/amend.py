@@ -5,14 +5,14 @@ from typing import Any
 
 import click
 
-from asktell.cli.definitions import parse_constraint
+from asktell.cli.definitions import declared, parse_constraint
 from asktell.cli.options import pairs_option, say, study_argument
 from asktell.cli.settings import read_candidates, settings_of, study_options
 from asktell.engine import Engine
 from asktell.errors import InputError
 from asktell.space import Space
 from asktell.space.amending import amended_space
-from asktell.study import Output, Study
+from asktell.study import Study
 from asktell.tables.numbers import parse_number
 from asktell.tables.sources import Source, input_value
 
@@ -35,8 +35,8 @@ def amend(
 ) -> None:
     """Change a study in place, keeping every run.
 
-    It takes the options of `init`. An input or an output replaces the one of that name, or is added; a constraint is
-    added. What you leave out stays as it is. Jobs that are under way can still tell their results.
+    It takes the options of `init`. An input replaces the one of that name, an output gets the options that you state,
+    and anything new is added. What you leave out stays as it is. Jobs that are under way can still tell their results.
 
     \b
     Examples:
@@ -56,12 +56,17 @@ def amend(
     kept = Space(old.space.inputs) if no_constraints else old.space
     space = _constrained(amended_space(kept, inputs, {}), changes.pop("constraints", ()))
     if "outputs" in changes:
-        changes["outputs"] = _outputs(old.declared_outputs, changes["outputs"])
+        changes["outputs"] = declared(changes["outputs"], dict(zip(old.output_names, old.kinds, strict=True)))
     if "candidates" in changes or no_candidates:
         changes["candidates"] = None if no_candidates else read_candidates(changes["candidates"], reading, space)
     values = {name: _value(space, name, text) for name, text in fill.items()}
     changed = Engine(study).amend(space, values, changes, based_on=old)
-    say(f"Amended {folder}." if changed else f"{folder} already has these settings.")
+    added = [name for name in study.settings.output_names if name not in old.output_names]
+    say(
+        f"Amended {folder}." + "".join(f" It has the new output {name}." for name in added)
+        if changed
+        else f"{folder} already has these settings."
+    )
 
 
 def _constrained(space: Space, texts: list[str]) -> Space:
@@ -69,14 +74,6 @@ def _constrained(space: Space, texts: list[str]) -> Space:
     added = [row for text in texts if (row := parse_constraint(text, space.names)) not in had]
     linear = Space(space.inputs, [*had, *added]).region.linear
     return space.redefined(space.inputs, linear, space.named)
-
-
-def _outputs(old: dict[str, Output] | Output, given: Any) -> dict[str, Any]:
-    """Options add to the outputs. One that has no name yet is called y."""
-    kept = old if isinstance(old, dict) else {"y": old}
-    if isinstance(given, dict):
-        return kept | given
-    return kept | {name: Output() for name in ([given] if isinstance(given, str) else given) if name not in kept}
 
 
 def _value(space: Space, name: str, text: str) -> Any:

@@ -99,6 +99,8 @@ def sensitivity(folder: str, output: str | None, as_json: bool, device: str) -> 
     if as_json:
         fields = ("first_order", "total", "first_order_interval", "total_interval")
         outputs = {name: {field: getattr(each, field).tolist() for field in fields} for name, each in found.items()}
+        for name, along in (pair for each in found.values() for pair in each.along.items()):
+            outputs[name]["along"] = {field: values.tolist() for field, values in along._asdict().items()}
         return _write_json({"inputs": snapshot.settings.space.names, "outputs": outputs, "notes": notes})
     rows = [(name, *row) for name, each in found.items() for row in index_rows(each)]
     _write_text(*_aligned(("output", "input", "first order", "total"), rows), notes=notes)

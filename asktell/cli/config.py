@@ -8,7 +8,7 @@ from typing import Any
 from asktell.cli.definitions import OUTPUT_FORMS, outputs_of, parse_input, parse_output
 from asktell.errors import InputError
 from asktell.space import Choice, Integer, Real
-from asktell.study import Output, Recipe
+from asktell.study import Recipe
 from asktell.tables.encoding import decode
 
 KEYS = {
@@ -38,11 +38,11 @@ def read_config(path: Path) -> dict[str, Any]:
     config["inputs"] = [(name, _input(name, value)) for name, value in config.get("inputs", {}).items()]
     config["constraints"] = [str(constraint) for constraint in config.get("constraints", [])]
     if isinstance(outputs := config.get("outputs"), dict):
-        config["outputs"] = {name: _output(name, value) for name, value in outputs.items()}
-    elif outputs and any(
-        re.search(":(log|unit=|weight=)", str(text)) for text in ([outputs] if isinstance(outputs, str) else outputs)
-    ):
-        config["outputs"] = outputs_of([outputs] if isinstance(outputs, str) else list(map(str, outputs)))
+        config["outputs"] = outputs_of([(name, _output(name, value)) for name, value in outputs.items()], path.parent)
+    elif outputs is not None:
+        config["outputs"] = outputs_of(
+            list(map(_listed_output, [outputs] if isinstance(outputs, str) else outputs)), path.parent
+        )
     if "candidates" in config:
         config["candidates"] = path.parent / config["candidates"]
     for key in ("criterion", "surrogate"):
@@ -52,12 +52,17 @@ def read_config(path: Path) -> dict[str, Any]:
 
 
 def _output(name: str, value: Any) -> Any:
-    if isinstance(value, str) and not isinstance(value := parse_output(f"y:{value}")[1], Output | float):
+    if not isinstance(value, str):
+        return value
+    rest, options = parse_output(f"y:{value}")
+    if rest != "y":
         raise InputError(f"Output {name!r} cannot be read. After its name, {OUTPUT_FORMS}")
-    try:
-        return Output(**value) if isinstance(value, dict) else value
-    except TypeError:
-        raise InputError(f"Output {name!r} takes log, unit and weight. It has {', '.join(value)}.") from None
+    return options
+
+
+def _listed_output(text: Any) -> tuple[Any, dict[str, Any]]:
+    has_options = isinstance(text, str) and re.search(":(log|unit=|weight=|at=|shape=)", text)
+    return parse_output(text) if has_options else (text, {})
 
 
 def _input(name: str, value: Any) -> Any:

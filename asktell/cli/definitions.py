@@ -2,19 +2,26 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from types import MappingProxyType
 from typing import Any
+
+import numpy as np
 
 from asktell.errors import InputError
 from asktell.space import Choice, Integer, Real
 from asktell.space.constraints import LinearRow
 from asktell.space.inputs import Fixed, Input
-from asktell.study import Output, Recipe
+from asktell.study import Field, Output, Recipe
 from asktell.tables.numbers import is_number, parse_number
 
 INPUT_FORMS = "Write LOW:HIGH, followed by :log, :int, :step=SIZE or :unit=TEXT as needed; or a list such as a,b,c."
-OUTPUT_FORMS = "write NAME, followed by :log, :unit=TEXT or :weight=NUMBER as needed."
+OUTPUT_FORMS = (
+    "write NAME, followed by :log, :log=false, :unit=TEXT, :weight=NUMBER, :at=FILE or :shape=40x30 as needed."
+)
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_NUMBER_OR_LESS = r"-?[0-9]*\.?[0-9]+(?:[eE][+-]?[0-9]+)?"
 
 
 def parse_input(name: str, text: str) -> Real | Integer | Choice:
@@ -38,26 +45,54 @@ def parse_input(name: str, text: str) -> Real | Integer | Choice:
     return kind(low, high, *(() if kind is Integer else (log, step if "step" in options else None)), unit=unit)
 
 
-def parse_output(text: str) -> tuple[str, Output | float | None]:
-    """A name, and its definition or its bare weight if it has one, from "drag:log:unit=counts" or "lift=2"."""
+def parse_output(text: str) -> tuple[str, dict[str, Any]]:
+    """A name and the options that are stated, from "drag:log:unit=counts", "p:at=0..1/200" or "lift=2"."""
     parts, options = text.split(":"), dict[str, Any]()
-    while len(parts) > 1 and re.fullmatch("log|(unit|weight)=.+", parts[-1].strip()):
+    while len(parts) > 1 and re.fullmatch("log(=(true|false))?|(unit|weight|at|shape)=.+", parts[-1].strip()):
         option, _, value = parts.pop().strip().partition("=")
-        options[option] = value or True
+        options[option] = value != "false" if option == "log" else value
     name, equals, weight = ":".join(parts).rpartition("=")
     name, weight = name if equals else weight, options.pop("weight", weight if equals else None)
     if "," in name or (weight is not None and not is_number(weight)) or not name:
         raise InputError(f"An output cannot be {text!r}. Give it once for each, with no commas: {OUTPUT_FORMS}")
-    size = None if weight is None else parse_number(weight)
-    return name, Output(**options, weight=1 if size is None else size) if options else size
+    return name, options if weight is None else options | {"weight": parse_number(weight)}
 
 
-def outputs_of(texts: Sequence[str]) -> list[str] | dict[str, Output | float]:
-    """As the Designer takes them."""
-    pairs = list(map(parse_output, texts))
-    if all(kind is None for _, kind in pairs) or len(dict(pairs)) < len(pairs):
-        return [name for name, _ in pairs]
-    return {name: 1 if kind is None else kind for name, kind in pairs}
+def outputs_of(stated: Sequence[tuple[str, Any]], folder: Path = Path()) -> list[tuple[str, Any]]:
+    """Names with their options, in which the text for a field's coordinates or shape has been read."""
+    return [
+        (name, _read_field(name, each, folder) if isinstance(each, dict) else {"weight": each}) for name, each in stated
+    ]
+
+
+def _read_field(name: str, options: dict[str, Any], folder: Path) -> dict[str, Any]:
+    if unknown := [option for option in options if option not in ("log", "unit", "weight", "at", "shape")]:
+        raise InputError(f"Output {name!r} takes log, unit, weight, and at or shape. It has {', '.join(unknown)}.")
+    if isinstance(shape := options.get("shape"), str):
+        options = options | {"shape": [_plain(size) for size in re.split("[x×,]", shape)]}
+    if not isinstance(at := options.get("at"), str):
+        return options
+    if not (span := re.fullmatch(rf"({_NUMBER_OR_LESS})\.\.({_NUMBER_OR_LESS})/([0-9]{{1,7}})(log)?", at)):
+        from asktell.tables.fields import read_coordinates
+
+        return options | {"at": read_coordinates(str(folder / at))}
+    if span[4] and not min(float(span[1]), float(span[2])) > 0:
+        raise InputError(f"Output {name!r}: coordinates on a log scale must be positive, not {at}.")
+    return options | {"at": (np.geomspace if span[4] else np.linspace)(float(span[1]), float(span[2]), int(span[3]))}
+
+
+def declared(stated: Sequence[tuple[str, dict[str, Any]]], kept: Mapping[str, Output] = MappingProxyType({})) -> Any:
+    """As the Designer takes them. What is not `stated` of an output that is `kept` stays as it is."""
+    if len(dict(stated)) < len(stated) or not (kept or any(options for _, options in stated)):
+        return [name for name, _ in stated]
+    outputs: dict[str, Any] = dict(kept)
+    for name, options in stated:
+        if name not in kept and name.rpartition(":")[0] in kept:
+            raise InputError(f"An output cannot be {name!r}. To change one, {OUTPUT_FORMS}")
+        before = {option: getattr(kept[name], option) for option in ("log", "unit", "weight")} if name in kept else {}
+        kind = Field if {"at", "shape"} & set(options) else Output
+        outputs[name] = options.get("weight", 1) if set(before | options) <= {"weight"} else kind(**before | options)
+    return outputs
 
 
 def input_text(kind: Input) -> str:

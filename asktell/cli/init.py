@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from asktell.cli.definitions import parse_constraint
+from asktell.cli.definitions import declared, parse_constraint
 from asktell.cli.options import say, study_argument
 from asktell.cli.settings import read_candidates, settings_of, study_options
 from asktell.designer import Designer
@@ -34,6 +34,9 @@ def init(folder: str, config: Path | None, **options: Any) -> None:
     An output may be, for instance:
       drag:log:unit=counts   fitted in logarithms, and with a unit
       lift:weight=2          counted twice when runs are chosen; also lift=2
+      v:at=0..5/200          a curve at 200 even times; 1..1e6/61log on a logarithmic scale
+      p:at=nodes.csv         a curve or a field at the coordinates in a file
+      T:shape=40x30          a field on a grid
 
     \b
     Examples:
@@ -55,6 +58,8 @@ def init(folder: str, config: Path | None, **options: Any) -> None:
     space = Space(space.inputs, [parse_constraint(text, space.names) for text in settings.pop("constraints", ())])
     if "candidates" in settings:
         settings["candidates"] = read_candidates(settings["candidates"], reading, space)
+    if "outputs" in settings:
+        settings["outputs"] = declared(settings["outputs"])
     existed = Path(folder, "study.json").exists()
     Designer(space, **settings, path=folder)
     say(f"{folder} already holds this study." if existed else f"Started a study in {folder}.")

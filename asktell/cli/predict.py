@@ -3,31 +3,41 @@
 from typing import Any
 
 import click
+import numpy as np
 
 from asktell.cli.options import device_option, file_options, json_option, study_argument, write_table
 from asktell.designer import Designer, engine_of
 from asktell.errors import InputError
 from asktell.study.records import as_points
 from asktell.study.settings import unused_name
+from asktell.study.wide import node_labels
 from asktell.tables.sources import Source, read_cells
 
 
 @click.command()
 @study_argument
 @click.argument("file")
+@click.option("--output", metavar="NAME", help="The output to predict. Default: each.")
 @click.option("--keep-columns", is_flag=True, help="Write the file's other columns too.")
 @click.option("--success", is_flag=True, help="Add the chance that a run at each point succeeds.")
 @file_options
 @json_option
 @device_option
 def predict(
-    folder: str, file: str, keep_columns: bool, success: bool, as_json: bool, device: str, **reading: Any
+    folder: str,
+    file: str,
+    output: str | None,
+    keep_columns: bool,
+    success: bool,
+    as_json: bool,
+    device: str,
+    **reading: Any,
 ) -> None:
     """Predict the simulator at the points in a file.
 
     FILE is any table that `tell` reads, or - for stdin, with a column for each input. The output is CSV: the inputs,
     then the mean and standard deviation of the noise-free response. An output in logarithms also gets the low and
-    high ends of its 95% interval.
+    high ends of its 95% interval. A field gets a column for each node, or with --json an array.
 
     \b
     Examples:
@@ -46,12 +56,18 @@ def predict(
     for column, label in enumerate(cells.sheet.header.cells if keep_columns else ()):
         if column not in cells.columns.values():
             table[unused_name(label, table)] = cells.as_written(column)
-    found = designer.predict(X)
-    figures = dict(zip(("mean", "std", "low", "high"), (*found, *found.interval()), strict=True))
-    for index, (output, kind) in enumerate(zip(settings.output_names, settings.kinds, strict=True)):
-        for figure in list(figures)[: 4 if kind.log else 2]:
-            name = unused_name(f"{output}_{figure}" if len(settings.kinds) > 1 else figure, table)
-            table[name if as_json else kind.label(name)] = figures[figure].reshape(len(X), -1)[:, index].tolist()
+    for k in settings.output_indices(output, "--output"):
+        found, kind = designer.predict(X, settings.output_names[k]), settings.kinds[k]
+        figures = (*found, *found.interval()) if kind.log else found
+        for figure, values in zip(("mean", "std", "low", "high"), figures, strict=False):
+            name = unused_name(f"{settings.output_names[k]}_{figure}" if len(settings.kinds) > 1 else figure, table)
+            entries = np.where(np.isnan(values), np.array(None), values) if kind.shape else values
+            if as_json or not kind.shape:
+                table[name if as_json else kind.label(name)] = entries.tolist()
+            else:
+                table |= zip(
+                    map(kind.label, node_labels(name, kind.size)), entries.reshape(len(X), -1).T.tolist(), strict=True
+                )
     if success:
         table[unused_name("success", table)] = designer.success(X).tolist()
     write_table(table, as_json)

@@ -50,4 +50,10 @@ def _page(study: Study, title: str, at: dict[str, str]) -> str:
 
     snapshot, notes = Engine(study).snapshot_without_code()
     values = {name: input_value(study.settings.space, name, text) for name, text in at.items()}
-    return page(snapshot, study.runs, title, notes, held_inputs(snapshot, values))
+    return page(
+        snapshot,
+        study.runs,
+        title,
+        notes,
+        held_inputs(snapshot, values, whole=all(kind.shape for kind in study.settings.kinds)),
+    )

@@ -1,5 +1,6 @@
 """`asktell run`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import click
@@ -23,7 +24,9 @@ from asktell.cli.options import Duration, rename_option, runs_text, say, study_a
 )
 @click.option("--keep", type=click.Choice(["all", "failed"]), default="all", help="Which runs' folders to keep.")
 @click.option("--pattern", metavar="REGEX", help="Read the outputs from this regular expression's groups.")
-@click.option("--result-file", metavar="NAME", help="Read this file of the run's, not stdout.")
+@click.option(
+    "--result-file", metavar="[OUTPUT=]FILE", multiple=True, help="Read this file of the run's, not stdout. Repeatable."
+)
 @rename_option
 @click.option("--timeout", type=Duration(), help="End a run, as failed, after this long.")
 @click.option("--retries", type=click.IntRange(min=0), default=2, show_default=True, help="Restarts of a lost run.")
@@ -59,6 +62,7 @@ def run(folder: str, command: tuple[str, ...], *, slurm: bool, quiet: bool, **op
     reading = {name: options.pop(name) for name in ("template", "link", "keep", "pattern", "result_file", "timeout")}
 
     designer = Designer.open(folder)
+    reading["result_file"] = _result_files(reading["result_file"], designer.outputs or ())
     summary = drivers.run(
         designer,
         drivers.Command(command, rename=options.pop("renamed"), **reading),
@@ -74,3 +78,10 @@ def run(folder: str, command: tuple[str, ...], *, slurm: bool, quiet: bool, **op
         say(f"Out of time: {runs_text([each.id for each in slow])}. Raise the limit and add --redo timeouts.")
     if summary.reason == "interrupt":
         raise click.exceptions.Exit(INTERRUPTED)
+
+
+def _result_files(texts: Sequence[str], outputs: Sequence[str]) -> dict[str, str] | str | None:
+    """By output, if any is named. A file without a name is for the rest."""
+    named = {name: file for name, equals, file in (text.partition("=") for text in texts) if equals and name in outputs}
+    rest = [text for text in texts if not ("=" in text and text.partition("=")[0] in named)][-1:]
+    return {name: file for name in outputs for file in rest} | named if named else next(iter(rest), None)

@@ -7,7 +7,7 @@ from typing import Any
 import click
 import numpy as np
 
-from asktell.cli.definitions import outputs_of, parse_input, parse_model
+from asktell.cli.definitions import outputs_of, parse_input, parse_model, parse_output
 from asktell.cli.options import file_options, number
 from asktell.space import Space
 from asktell.tables.sources import Source, read_cells
@@ -63,7 +63,7 @@ def _from_options(options: dict[str, Any]) -> dict[str, Any]:
         pairs = (text.split("=", 1) for text in settings["inputs"])
         settings["inputs"] = [(name.strip(), parse_input(name, text)) for name, text in pairs]
     if "outputs" in settings:
-        settings["outputs"] = outputs_of(settings["outputs"])
+        settings["outputs"] = outputs_of(list(map(parse_output, settings["outputs"])))
     if "noise" in settings:
         first, *others = settings["noise"]
         by_name = others or "=" in first

@@ -11,6 +11,7 @@ from asktell.cli.definitions import input_text
 from asktell.cli.options import SECONDS, json_option, printable, study_argument, write
 from asktell.study import Study
 from asktell.study.aside import why_aside
+from asktell.study.fields import FieldResult
 from asktell.study.recipes import describe
 from asktell.study.records import STATUSES, Record
 
@@ -72,9 +73,9 @@ def _runs(study: Study, by_status: dict[str, list[Record]], now: float) -> Itera
     extremes, former = {}, set(table.ids[~table.current].tolist() if table else ())
     for k, name in enumerate(names):
         found = [(value, run.id) for run in done if (value := run.y[k]) is not None and (run.id, k) not in wild]
-        label = kinds[k].label(name) + " in logarithms" * kinds[k].log
-        yield "output", f"{label}, from {min(found)[0]:.6g} to {max(found)[0]:.6g}" if found else label
-        if len(within := [pair for pair in found if pair[1] not in former]) > 1:
+        ends = [end for y, _ in found for end in ((y.low, y.high) if isinstance(y, FieldResult) else (y,))]
+        yield "output", kinds[k].summary(name) + (f", from {min(ends):.6g} to {max(ends):.6g}" if ends else "")
+        if len(within := [pair for pair in found if pair[1] not in former]) > 1 and not kinds[k].shape:
             extremes[name] = min(within)[1], max(within)[1]
     shown = ("done", "pending", "failed", *(status for status in ("cancelled", "retracted") if by_status[status]))
     yield "runs", ", ".join(f"{len(by_status[status])} {status}" for status in shown)

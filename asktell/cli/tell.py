@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import click
@@ -14,6 +15,7 @@ from asktell.study.parsing import Parser
 from asktell.study.records import Point
 from asktell.study.results import parse_noise, parse_results
 from asktell.study.telling import Told
+from asktell.tables.numbers import is_number, parse_number
 
 _OF_FILES = ("renamed", "columns", "decimal")
 
@@ -49,7 +51,7 @@ def tell(
 
     A FILE is a text table, a solver's own file, JSON, Excel, NumPy, MATLAB or Parquet, or - for stdin. It has a column
     for each output, and an id column or a column for each input. All of it is recorded or none, and telling a result
-    again changes nothing.
+    again changes nothing. With --id, a FILE or NAME=FILE holds that run's curve or field.
 
     \b
     Examples:
@@ -57,33 +59,54 @@ def tell(
       asktell tell wing --id 8 --value lift=0.9 --value drag=0.03
       asktell tell wing --id 9 --failed --message "mesh did not converge"
       asktell tell wing --id 10 --value 0.7 --moved --set mach=2.05
+      asktell tell wing --id 11 pressure=cp.dat --value lift=0.9
       asktell tell wing results.csv
       asktell tell wing polar.txt --rename CL=lift --set Re=1e6
     """
-    if files and (id is not None or values or failed or noise or message):
+    study = Study.open(folder) if id is not None and Path(folder, "study.json").exists() else None
+    fields = study.settings.fields if study else {}
+    if files and (failed or (not fields if id is not None else values or noise or message)):
         raise click.UsageError("Give either a FILE or one result with --id, not both.")
     if not files and (id is None or bool(values) == failed):
         raise click.UsageError("Give a FILE of results, or --id with either --value or --failed.")
-    if not files and (replicate or ignore_ids or trust_ids or any(reading[name] for name in _OF_FILES)):
+    if id is not None and (
+        replicate or ignore_ids or trust_ids or any(reading[name] for name in _OF_FILES if not fields)
+    ):
         raise click.UsageError("--replicate, --ignore-ids, --trust-ids, --rename, --columns and --decimal need a FILE.")
     if (replicate or ignore_ids) and (trust_ids or moved):
         raise click.UsageError("--replicate and --ignore-ids go by inputs, but --trust-ids and --moved by id.")
-    if not files and moved and not reading["constants"]:
+    if id is not None and moved and not reading["constants"]:
         raise click.UsageError("Say where the run was moved to, with --set INPUT=VALUE.")
-    study = Study.open(folder)
+    study = study or Study.open(folder)
     if id is None:
         from asktell.study.tabular import read_results
         from asktell.tables.sources import Source
 
         runs, settings = study.records, study.settings
         ids = {"ignore_ids": ignore_ids or replicate, "trust_ids": trust_ids, "moved": moved}
-        told = [row for file in files for row in read_results(Source(file, **reading), settings, runs, **ids)]
+        told = [
+            row
+            for file in files
+            for row in read_results(Source(file, **reading), settings, runs, fill=study.fill, **ids)
+        ]
         changed, count = study.record(told, settings, replicate=replicate), len(told)
     else:
 
         def parse(settings: Settings) -> list[Told]:
             names = settings.output_names
-            (y,) = parse_results(_by_output(values, names, "--value") if values else None, 1, names)
+            paths, numbers = _field_files(files, values, settings)
+            given = (
+                _by_output(numbers, [name for name in names if name not in settings.fields], "--value")
+                if numbers
+                else {}
+            )
+            (y,) = parse_results(given, 1, names)
+            if paths:
+                from asktell.study.wide import result_in
+                from asktell.tables.sources import Source
+
+                found = {name: result_in(Source(path, **reading), settings, name) for name, path in paths.items()}
+                y = tuple(found.get(name, value) for name, value in zip(names, y, strict=True))
             (levels,) = parse_noise(_by_output(noise, names, "--noise", shared=True) if noise else None, 1, names)
             return [Told(id, None, y, levels, message or None, moved=moved)]
 
@@ -104,6 +127,25 @@ def _point(parser: Parser, settings: Settings, id: int, inputs: dict[str, str]) 
     from asktell.tables.sources import input_value
 
     return parser.changed_point(id, {name: input_value(settings.space, name, text) for name, text in inputs.items()})
+
+
+def _field_files(files: Sequence[str], values: Sequence[str], settings: Settings) -> tuple[dict[str, str], list[str]]:
+    """The file of each field, given as FILE, NAME=FILE or either of those in --value; and the other values."""
+    paths, bare, numbers = {}, [], []
+    for text in (*files, *values):
+        name, _, path = text.partition("=")
+        if name.strip() in settings.fields and path:
+            paths[name.strip()] = path
+        elif text in files or (len(settings.fields) == len(settings.kinds) and parse_number(text) is None):
+            bare.append(text)
+        elif len(settings.fields) < len(settings.kinds):
+            numbers.append(text)
+        elif is_number(text):
+            raise InputError(f"{settings.output_names[0]} is not one number. Give the file that holds it.")
+    rest = [name for name in settings.fields if name not in paths]
+    if len(bare) > 1 or (bare and not rest):
+        raise InputError(f"Give one file for each field, as NAME=FILE. The fields are {', '.join(settings.fields)}.")
+    return paths | {name: path for name in rest for path in bare}, numbers
 
 
 def _by_output(texts: Sequence[str], names: Sequence[str], option: str, *, shared: bool = False) -> dict[str, float]:

@@ -26,6 +26,7 @@ class BAS:
     """
 
     name: ClassVar[str] = "bas"
+    needs_numbers: ClassVar[bool] = True
 
     def check(self, surrogate: Surrogate, space: Space) -> None:
         if not getattr(surrogate, "partitions", False):

@@ -82,7 +82,8 @@ class Criterion(Protocol):
     """Anything that turns a posterior into a scorer. With several outputs, each gets a scorer of its own.
 
     A criterion about one output has an attribute `output`, its name. One with a method `check(surrogate, space)` can
-    refuse there, at construction, what it cannot serve.
+    refuse there, at construction, what it cannot serve. One that `needs_numbers` is refused for a field, whose
+    posterior is that of its error: the mean is only the field's average over its nodes.
     """
 
     def scorer(self, posterior: Posterior, context: Context) -> Scorer: ...

@@ -43,6 +43,10 @@ class ChristenSanso:
         ):
             raise InputError(f'ChristenSanso\'s bias must be "high", "low" or a density function, not {self.bias!r}.')
 
+    @property
+    def needs_numbers(self) -> bool:
+        return isinstance(self.bias, str)
+
     def scorer(self, posterior: Posterior, context: Context) -> Scorer:
         size = len(context.candidates) + len(posterior.data.y) if context.pool else _GRID
         return _Approximation(posterior, context, self._favour(posterior, context), 1 / (self.patience * size))

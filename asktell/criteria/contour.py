@@ -24,6 +24,7 @@ class Contour:
     """
 
     name: ClassVar[str] = "contour"
+    needs_numbers: ClassVar[bool] = True
     level: float | None = None
     _: KW_ONLY
     output: str | None = None

@@ -29,6 +29,7 @@ class EI:
     """
 
     name: ClassVar[str] = "ei"
+    needs_numbers: ClassVar[bool] = True
     maximize: bool = False
     output: str | None = None
 

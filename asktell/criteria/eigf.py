@@ -25,6 +25,7 @@ class EIGF:
     """
 
     name: ClassVar[str] = "eigf"
+    needs_numbers: ClassVar[bool] = True
     repulsion: bool = False
 
     def __post_init__(self) -> None:

@@ -29,6 +29,7 @@ class GradientPlugin:
     """
 
     name: ClassVar[str] = "gradient-plugin"
+    needs_numbers: ClassVar[bool] = True
     exchange: bool = False
 
     def __post_init__(self) -> None:
@@ -62,6 +63,7 @@ class Gradient(GradientPlugin):
     """
 
     name: ClassVar[str] = "gradient"
+    needs_numbers: ClassVar[bool] = True
 
     def check(self, surrogate: Surrogate, space: Space) -> None:
         super().check(surrogate, space)

@@ -33,6 +33,7 @@ class SlopeDifference:
     """
 
     name: ClassVar[str] = "slope-difference"
+    needs_numbers: ClassVar[bool] = True
     coefficient: bool = False
 
     def __post_init__(self) -> None:

@@ -1,5 +1,6 @@
 """The simulator fitted to a study's settings, and fitted again whenever those are amended."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,10 @@ import numpy as np
 
 from asktell.drivers.command import Command
 from asktell.drivers.evaluation import Evaluator
+from asktell.drivers.outcome import Expected
+from asktell.errors import DataWarning
 from asktell.study import Settings, Study
+from asktell.study.outputs import arrays_of
 
 
 class Binding:
@@ -27,12 +31,24 @@ class Binding:
         return True
 
     def _evaluator(self, settings: Settings) -> Evaluator:
-        simulator, space = self._simulator, settings.space
+        simulator, space, versions = self._simulator, settings.space, self._study.versions
+        added = [name for name in space.names if name not in versions[0].space.names]
         if isinstance(simulator, Command):
             example = space.as_dict(space.from_cube(np.full((1, space.dimension), 0.5))[0])
-            added = [name for name in space.names if name not in self._first.space.names]
             if settings is not self._first:
                 simulator = simulator._reread()
             simulator = simulator._for_study(example, settings, self._study.path, local=self._local, added=added)
-        first = self._first.outputs or (settings.outputs or ())[:1]
-        return Evaluator(simulator, settings.outputs, first if first != settings.outputs else ())
+        elif settings is self._first and (
+            unknown := [name for name in added if name not in self._study.declared.space.names]
+        ):
+            warnings.warn(
+                f"The study has gained the input {', '.join(unknown)} since this Designer was defined. If the "
+                "simulator ignores it, stop now and retract the new runs. To silence this, define it with every input.",
+                DataWarning,
+                stacklevel=5,
+            )
+        earlier = dict.fromkeys(version.outputs or (settings.outputs or ())[:1] for version in reversed(versions))
+        olds = tuple(names for names in earlier if names and names != settings.outputs)
+        for array in arrays_of(settings.kinds):
+            array.values  # noqa: B018  (read now, as a worker may not see the study's folder)
+        return Evaluator(simulator, Expected(settings.outputs, settings.kinds, olds))

@@ -27,7 +27,7 @@ class _Entry(NamedTuple):
 class Case:
     """What `paths` put in a run's folder. Those that match `link` are linked, and `runs` is left out."""
 
-    def __init__(self, paths: Sequence[Path], link: Sequence[str], result: str, runs: Path) -> None:
+    def __init__(self, paths: Sequence[Path], link: Sequence[str], results: Sequence[str], runs: Path) -> None:
         self._unmatched, self._link, self._runs = set(link), link, runs.resolve()
         self._roots = [path.resolve() for path in paths if path.is_dir()]
         self._entries: dict[str, _Entry] = {}
@@ -39,7 +39,7 @@ class Case:
                 raise InputError(f"The template {error.filename or path} cannot be read: {error.strerror}.") from None
         if self._unmatched:
             raise InputError(f"Nothing in the template matches {min(self._unmatched)!r}, which is to be linked.")
-        for part in (*Path(result).parents, Path(result)):
+        for result, part in ((file, part) for file in results for part in (*Path(file).parents, Path(file))):
             if (found := self._entries.get(part.as_posix())) and os.path.isabs(found.target or ""):
                 raise InputError(f"Runs would share the result file {result}, as {part} is a link. Copy that instead.")
 

@@ -18,11 +18,13 @@ from typing import Any, Literal
 from asktell.drivers import placeholders
 from asktell.drivers.arguments import anchored, split
 from asktell.drivers.case import OWN_FILES, Case
-from asktell.drivers.outcome import Outcome, outcome_of
-from asktell.drivers.output import read_result, tail
+from asktell.drivers.outcome import Expected, Outcome, outcome_of
+from asktell.drivers.output import read_each, read_result, tail
 from asktell.drivers.process_tree import describe_exit, end_trees, was_killed
 from asktell.errors import AskTellWarning, DataWarning, InputError, SimulatorError
 from asktell.study import Settings
+from asktell.study.wide import wanted
+from asktell.tables.fields import Wanted
 from asktell.tables.latest import Result
 
 FilePath = str | os.PathLike[str]
@@ -44,6 +46,7 @@ class Command:
         pattern: A regular expression whose groups, in order or by name, are the outputs. The last match counts.
         result_file: A file that the program writes in its folder, to be read instead of stdout. Without a `pattern`,
             the result is a table's last row, the last `name = value` of each output, JSON, or a last line of numbers.
+            A field is the whole table, or a .npy file. A dict gives outputs files of their own; the rest read stdout.
         rename: From the program's names for outputs to the study's, such as `{"Cl": "lift"}`.
         timeout: Seconds after which the program and all that it started are ended, and the run has failed.
         folder: Where the runs' folders go: by default `runs` in the study's folder, or else `asktell-runs`.
@@ -56,7 +59,7 @@ class Command:
         *,
         template: FilePath | Sequence[FilePath] | None = None,
         pattern: str | None = None,
-        result_file: FilePath | None = None,
+        result_file: FilePath | Mapping[str, FilePath] | None = None,
         timeout: float | None = None,
         folder: FilePath | None = None,
         link: str | Sequence[str] | None = None,
@@ -69,21 +72,27 @@ class Command:
             raise InputError("rename is a dict from the program's names to the outputs, and has no use with a pattern.")
         if timeout is not None and not (isinstance(timeout, Real) and 0 < timeout < math.inf):
             raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
-        if result_file is not None and (Path(result_file).is_absolute() or ".." in Path(result_file).parts):
-            raise InputError(f"Runs would share the result file {result_file}. Name one inside the run's own folder.")
+        self._own_files = (
+            {name: str(file) for name, file in result_file.items()} if isinstance(result_file, Mapping) else {}
+        )
+        self._result_file = "stdout.txt" if isinstance(result_file, Mapping) else str(result_file or "stdout.txt")
+        self._result_files = list(dict.fromkeys([self._result_file, *self._own_files.values()]))
+        for file in map(Path, self._result_files):
+            if file.is_absolute() or ".." in file.parts:
+                raise InputError(f"Runs would share the result file {file}. Name one inside the run's own folder.")
         try:
             self._pattern = None if pattern is None else re.compile(pattern, re.MULTILINE)
         except re.error as error:
             raise InputError(f"The pattern {pattern} is not a regular expression: {error}.") from None
-        self._result_file = str(result_file or "stdout.txt")
         self._folder = Path(folder or "asktell-runs").absolute()
         self._sources = [Path(path).absolute() for path in _listed(template)], [str(each) for each in _listed(link)]
-        self._case = Case(*self._sources, self._result_file, self._folder)
+        self._case = Case(*self._sources, self._result_files, self._folder)
         self._arguments = anchored(split(arguments), self._own_name)
         self._timeout, self._renamed, self._keep = timeout, dict(rename or {}), keep
         self._folder_given = folder is not None
         self._outputs: tuple[str, ...] | None = None
         self._units: dict[str, str | None] = {}
+        self._fields: dict[str, Wanted] = {}
 
     def __call__(self, point: Mapping[str, Any] | Sequence[float]) -> Any:
         """Run the program at one point, as a trial. Gives a float, a list of floats or a dict by name."""
@@ -118,6 +127,8 @@ class Command:
             warnings.warn(message, AskTellWarning, stacklevel=6)
         for text in self._arguments + bodies:
             placeholders.fill(text, values)
+        if strange := [name for name in self._own_files if name not in settings.output_names]:
+            raise InputError(f"result_file names {strange[0]!r}. The outputs are {', '.join(settings.output_names)}.")
         if strange := [name for name in self._renamed.values() if outputs and name not in outputs]:
             raise InputError(f"Cannot rename to {strange[0]!r}. The outputs are {', '.join(outputs or ())}.")
         program = self._arguments[0]
@@ -130,6 +141,7 @@ class Command:
         bound = copy.copy(self)
         bound._outputs = outputs
         bound._units = {name: kind.unit for name, kind in zip(settings.output_names, settings.kinds, strict=True)}
+        bound._fields = {name: wanted(settings, name) for name in settings.fields}
         if path is not None and not self._folder_given:
             bound._folder = path / "runs"
         return bound
@@ -137,21 +149,21 @@ class Command:
     def _reread(self) -> "Command":
         """A copy with the templates as they are now."""
         fresh = copy.copy(self)
-        fresh._case = Case(*self._sources, self._result_file, self._folder)
+        fresh._case = Case(*self._sources, self._result_files, self._folder)
         return fresh
 
-    def _make(self, point: Mapping[str, Any] | Sequence[float], run_id: int, earlier: tuple[str, ...]) -> Outcome:
+    def _make(self, point: Mapping[str, Any] | Sequence[float], run_id: int, expected: Expected) -> Outcome:
         (values, doubt), folder = self._launch(point, run_id)
-        outcome = outcome_of(values, self._outputs, earlier)
+        outcome = outcome_of(values, expected)
         if outcome.succeeded and (doubt or outcome.message):
             return replace(outcome, message=doubt or outcome.message, doubtful=True)
-        if self._keep == "failed" and all(map(math.isfinite, outcome.y or [math.nan])):
+        if self._keep == "failed" and outcome.complete:
             shutil.rmtree(folder, ignore_errors=True)
         return outcome
 
     def _own_name(self, path: str) -> str | None:
         """The name of `path` in a run's folder, if that will have such a file."""
-        written = [os.path.normpath(name) for name in (self._result_file, *OWN_FILES)]
+        written = [os.path.normpath(name) for name in (*self._result_files, *OWN_FILES)]
         return path if os.path.normpath(path) in written else self._case.name_of(path)
 
     def _launch(self, point: Mapping[str, Any] | Sequence[float], run_id: int) -> tuple[Result, Path]:
@@ -162,14 +174,24 @@ class Command:
         folder = self._new_folder(run_id)
         (folder / "inputs.json").write_text(json.dumps(inputs) + "\n")
         self._case.write(folder, values)
-        self._case.clear(result := placeholders.fill(self._result_file, values), folder)
+        files = {file: placeholders.fill(file, values) for file in self._result_files}
+        for file in files.values():
+            self._case.clear(file, folder)
         if arguments[0].startswith(os.curdir + os.sep):  # Windows would look for it in our folder, not in the run's
             arguments[0] = str(folder / arguments[0])
         if status := self._execute(arguments, folder):
             last_words = tail(folder / "stderr.txt") or tail(folder / "stdout.txt")
             error = KilledError if was_killed(status) else SimulatorError
             raise error(f"The program {describe_exit(status)} in {folder}" + (f": {last_words}" if last_words else "."))
-        return read_result(folder / result, self._pattern, self._outputs, self._renamed, self._units), folder
+        if not (self._fields or self._own_files):
+            return read_result(
+                folder / files[self._result_file], self._pattern, self._outputs, self._renamed, self._units
+            ), folder
+        paths = {
+            name: folder / files[self._own_files.get(name, self._result_file)]
+            for name in self._units or self._own_files
+        }
+        return read_each(paths, self._fields, self._pattern, self._renamed, self._units), folder
 
     def _execute(self, arguments: list[str], folder: Path) -> int:
         with (folder / "stdout.txt").open("wb") as stdout, (folder / "stderr.txt").open("wb") as stderr:

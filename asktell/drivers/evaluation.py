@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from asktell.drivers.command import Command, KilledError
-from asktell.drivers.outcome import Outcome, outcome_of
+from asktell.drivers.outcome import Expected, Outcome, outcome_of
 from asktell.drivers.process_tree import was_killed
 from asktell.errors import InputError, SimulatorError
 
@@ -21,15 +21,14 @@ class Evaluator:
     """Calls the simulator and turns all that it returns or raises into plain data, which any executor can carry."""
 
     simulator: Callable[[Any], Any]
-    outputs: tuple[str, ...] | None
-    earlier: tuple[str, ...] = ()  # the outputs before an amendment, which the simulator may still be giving
+    expected: Expected
 
     def __call__(self, run_id: int, point: Any) -> Outcome:
         simulator = self.simulator
         try:
             if isinstance(simulator, Command):
-                return simulator._make(point, run_id, self.earlier)
-            return outcome_of(simulator(point), self.outputs, self.earlier)
+                return simulator._make(point, run_id, self.expected)
+            return outcome_of(simulator(point), self.expected)
         except SimulatorError as error:
             return Outcome(message=_shorten(str(error)), lost=isinstance(error, KilledError))
         except (Exception, SystemExit) as error:

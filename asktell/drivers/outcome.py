@@ -3,22 +3,26 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from asktell.errors import SimulatorError
+from asktell.errors import InputError, SimulatorError
+from asktell.study import Output
+from asktell.study.fields import FieldResult
+from asktell.study.results import parse_results
 from asktell.tables.names import RESULT_NAMES
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """The result `y`, one float per output, or None. A `message` says why there is none, or what is odd about it.
+    """The result `y`, a float or a field's nested lists for each output, or None.
 
-    A `lost` run was ended from outside, which says nothing about its inputs. The user is warned of a `doubtful` one.
+    A `message` says why there is none, or what is odd about it. A `lost` run was ended from outside, which says
+    nothing about its inputs. The user is warned of a `doubtful` one.
     """
 
-    y: list[float] | None = None
+    y: list[Any] | None = None
     message: str | None = None
     trace: str = ""
     lost: bool = False
@@ -26,13 +30,35 @@ class Outcome:
 
     @property
     def succeeded(self) -> bool:
-        return self.y is not None and any(map(math.isfinite, self.y))
+        return self.y is not None and any(map(_is_result, self.y))
+
+    @property
+    def complete(self) -> bool:
+        return self.y is not None and all(map(_is_result, self.y))
 
 
-def outcome_of(result: Any, outputs: tuple[str, ...] | None, earlier: tuple[str, ...] = ()) -> Outcome:
+def _is_result(value: Any) -> bool:
+    return isinstance(value, list) or math.isfinite(value)
+
+
+class Expected(NamedTuple):
+    """The outputs of a study; and the `earlier` ones, before an amendment, which the simulator may still be giving."""
+
+    names: tuple[str, ...] | None = None
+    kinds: tuple[Output, ...] = (Output(),)
+    earlier: tuple[tuple[str, ...], ...] = ()
+
+    @property
+    def fields(self) -> list[str]:
+        return [name for name, kind in zip(self.names or "y", self.kinds, strict=True) if kind.shape]
+
+
+def outcome_of(result: Any, expected: Expected) -> Outcome:
     if result is None:
         return Outcome(message="The simulator returned None.")
-    lacking = []
+    if expected.fields:
+        return _with_fields(result, expected)
+    lacking, outputs = [], expected.names
     if isinstance(result, Mapping) or (outputs and hasattr(result, "keys") and outputs[0] in result):
         general = [name for name in result if str(name).casefold() in RESULT_NAMES]
         names = outputs or tuple(general if len(general) == 1 else result)
@@ -43,14 +69,34 @@ def outcome_of(result: Any, outputs: tuple[str, ...] | None, earlier: tuple[str,
         y = [number for name in names for number in _numbers(result.get(name))]
     else:
         y = _numbers(result)
-        if earlier and len(y) == len(earlier):
-            return outcome_of(dict(zip(earlier, y, strict=True)), outputs)
-    expected = len(outputs) if outputs else 1
-    if len(y) != expected:
-        raise SimulatorError(f"The simulator returned {len(y)} numbers, but the study's `outputs` call for {expected}.")
+        for earlier in (names for names in expected.earlier if len(names) == len(y)):
+            return outcome_of(dict(zip(earlier, y, strict=True)), expected)
+    if len(y) != len(expected.kinds):
+        raise SimulatorError(
+            f"The simulator returned {len(y)} numbers, but the study's `outputs` call for {len(expected.kinds)}."
+        )
     if not any(map(math.isfinite, y)):
         return Outcome(y, f"The simulator returned {', '.join(map(str, y))}.")
     return Outcome(y, f"The simulator gave no {', '.join(lacking)}." if lacking else None)
+
+
+def _with_fields(result: Any, expected: Expected) -> Outcome:
+    """As `tell_run` reads it: in today's outputs, or else in earlier ones."""
+    kinds, errors = dict(zip(expected.names or "y", expected.kinds, strict=True)), []
+    for names in (expected.names, *expected.earlier):
+        try:
+            (values,) = parse_results(result, 1, names, [kinds[name] for name in names or "y"])
+        except InputError as error:
+            errors.append(error)
+            continue
+        found = {name: value for name, value in zip(names or "y", values, strict=True) if value is not None}
+        y = [
+            each.told.values.tolist() if isinstance(each, FieldResult) else each
+            for each in (found.get(name, math.nan) for name in kinds)
+        ]
+        lacking = ", ".join(name for name in kinds if name not in found)
+        return Outcome(y, f"The simulator gave no {lacking}." if lacking else None)
+    raise SimulatorError(f"The simulator's result cannot be used. {errors[0]}")
 
 
 def _numbers(value: Any) -> list[float]:

@@ -3,11 +3,15 @@
 import codecs
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from asktell.errors import InputError, SimulatorError
+from asktell.tables.fields import Wanted, read_field
 from asktell.tables.latest import Result, number_in, read_latest
+from asktell.tables.sources import Source
 
 PATTERN_BYTES = 1 << 26
 
@@ -19,10 +23,49 @@ def read_result(
     renamed: dict[str, str],
     units: Mapping[str, str | None],
 ) -> Result:
-    try:
+    with _reporting(path):
         if pattern is None:
             return read_latest(path, outputs, renamed, units)
         return _matched(pattern, _end_of(path, PATTERN_BYTES), outputs)
+
+
+def read_each(
+    paths: Mapping[str, Path],
+    fields: Mapping[str, Wanted],
+    pattern: re.Pattern[str] | None,
+    renamed: dict[str, str],
+    units: Mapping[str, str | None],
+) -> Result:
+    """Outputs that have files of their own, or are `fields`. One that cannot be read does not lose the others."""
+    found: dict[str, Any] = {}
+    doubts, numbers = [], {name: path for name, path in paths.items() if name not in fields}
+    for name, field in fields.items():
+        try:
+            with _reporting(paths[name]):
+                paths[name].stat()
+                found[name] = read_field(Source(paths[name], renamed=renamed), field)
+        except SimulatorError as error:
+            doubts.append(str(error))
+    for path in dict.fromkeys(numbers.values()):
+        names = tuple(name for name in numbers if numbers[name] == path)
+        try:
+            values, doubt = read_result(path, pattern, names, {k: v for k, v in renamed.items() if v in names}, units)
+            if isinstance(values, list) and len(values) != len(names):
+                raise SimulatorError(f"{path} ends in {len(values)} numbers, for {', '.join(names)}.")
+        except SimulatorError as error:
+            values, doubt = {}, str(error)
+        values = dict(zip(names, values, strict=True)) if isinstance(values, list) else values
+        found |= {name: values[name] for name in names if name in values}
+        doubts += [doubt] if doubt else []
+    if not found:
+        raise SimulatorError(" ".join(doubts) or "The program gave none of the outputs.")
+    return Result(found, " ".join(doubts) or None)
+
+
+@contextmanager
+def _reporting(path: Path) -> Iterator[None]:
+    try:
+        yield
     except FileNotFoundError:
         raise SimulatorError(f"The program did not write {path}.") from None
     except (OSError, InputError, UnicodeError) as error:

@@ -8,6 +8,7 @@ import torch
 from asktell import criteria, surrogates
 from asktell.errors import InputError
 from asktell.study import Recipe, Settings
+from asktell.study.recipes import describe
 from asktell.surrogates.compute import usable_device
 
 
@@ -19,8 +20,17 @@ def assemble(settings: Settings, device: Any) -> tuple[criteria.Criterion, surro
         surrogate.check(settings)
     if hasattr(criterion, "check"):
         criterion.check(surrogate, settings.space)
+    served = [name for name, kind in zip(settings.output_names, settings.kinds, strict=True) if kind.weight]
     if hasattr(criterion, "output"):
-        settings.output_index(criterion.output, f"{type(criterion).__name__}(output=...)")
+        served = [
+            settings.output_names[settings.output_index(criterion.output, f"{type(criterion).__name__}(output=...)")]
+        ]
+    if getattr(criterion, "needs_numbers", False) and (fields := [name for name in served if name in settings.fields]):
+        raise InputError(
+            f"The criterion {describe(criterion)} is about a number, and {fields[0]} is not one. "
+            'Use "auto", "alc", "alm", "mice", "es-loo" or "christen-sanso"; or make the number that you mean an '
+            "output too, and aim the criterion at it by `output` or by giving the field the weight 0."
+        )
     return criterion, surrogate, usable_device(device)
 
 

@@ -1,33 +1,36 @@
 """A study's results as fitted posteriors, and the one trip from the user's units to tensors and back."""
 
 import hashlib
+import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from asktell.emulation.moments import mean_of, std_of
-from asktell.emulation.scalars import data_of, unit_tensor
-from asktell.errors import AskTellError, ExtrapolationWarning, FitWarning, InputError, NoDataError
-from asktell.study import Table
+from asktell.emulation.fields import fit_field
+from asktell.emulation.response import Response
+from asktell.emulation.scalars import data_of, field_data_of, unit_tensor
+from asktell.errors import AskTellError, FitWarning, InputError, NoDataError
+from asktell.study import Field, Table
+from asktell.study.fields import FieldResult
 from asktell.study.recipes import describe
 from asktell.surrogates import Data, Posterior, Surrogate
-from asktell.surrogates.compute import computing, gradient_of, in_chunks
+from asktell.surrogates.compute import blocks, computing
 from asktell.surrogates.fallback import UpdatedPosterior, fit_fallback
 from asktell.surrogates.unexplored import Blind, HedgedPosterior, Unexplored
 
 MOST_RESULTS = 15_000
-_SLACK = 1e-6  # of a range, for a bound that has been rounded
+MOST_SAMPLED = 5000  # points
+MOST_GIVEN = 5 * 10**8  # numbers in one answer
 
 
 class Emulator:
-    """One posterior for each output (None if it has no result yet), fitted to the finished runs of `table`.
+    """A response and its posterior for each output (None if it has no result yet), from the runs of `table`.
 
     `warm` is the `state` of an earlier emulator. The same results and `warm` always give the same posteriors. Should
     a fit fail, it falls back on that output's posterior among the `earlier` ones, or on the fit that `warm` came from.
@@ -64,7 +67,8 @@ class Emulator:
         self.state["fitted"] = [None] * len(starts)  # after a failure, the runs that `ends` was fitted to
         failures: list[str] = []
         with computing(self.size):
-            self.posteriors = [self._fit(k, warm, failures) for k in range(len(starts))]
+            self.responses = [self._fit(k, warm, failures) for k in range(len(starts))]
+        self.posteriors = [response.posterior if response else None for response in self.responses]
         if failures:
             warnings.warn(f"{type(surrogate).__name__} could not be fitted, {failures[0]}", FitWarning, stacklevel=2)
 
@@ -83,54 +87,77 @@ class Emulator:
                 weights.append(shares[torch.as_tensor(kept, device=self.device)])
         return torch.cat(points), torch.cat(weights) / torch.cat(weights).sum()
 
-    def warn_outside(self, X: np.ndarray) -> None:
-        """Warn if any of the (m, d) points lies beyond both the bounds and the runs."""
-        space = self.settings.space
-        runs, U = space.to_unit(self.table.X[self.used.any(1)]), space.to_unit(X)
-        outside = (runs.min(0, initial=0) - _SLACK > U) | (runs.max(0, initial=1) + _SLACK < U)
-        if outside.any():
-            names = ", ".join(dict.fromkeys(space.names[j] for j in space.owner[outside.any(0)]))
-            row, column = np.argwhere(outside)[0]
-            name = space.names[space.owner[column]]
-            warnings.warn(
-                f"{outside.any(1).sum():,} of {len(X):,} point(s) lie outside the bounds of {names}, such as "
-                f"{name} = {space.as_dict(X[row])[name]:.6g}. The mean there is a guess, and std grows with the "
-                "distance. Check the units, or study a wider range.",
-                ExtrapolationWarning,
-                stacklevel=3,
-            )
+    def mean(self, X: np.ndarray, k: int) -> np.ndarray:
+        """(m, *shape) mean of output `k` at (m, d) points, all in the user's units; NaN if it has no result."""
+        return self.each(X, k, lambda response, U: response.mean(U))
 
-    def mean(self, X: np.ndarray) -> np.ndarray:
-        """(m, k) mean at (m, d) points, all in the user's units."""
-        return self._each(X, mean_of)
+    def std(self, X: np.ndarray, k: int) -> np.ndarray:
+        """(m, *shape) standard deviation of the noise-free response."""
+        return self.each(X, k, lambda response, U: response.std(U))
 
-    def std(self, X: np.ndarray) -> np.ndarray:
-        """(m, k) standard deviation of the noise-free response."""
-        return self._each(X, std_of)
-
-    def gradient(self, X: np.ndarray) -> np.ndarray:
-        """(m, k, d) gradient of the mean; NaN along a `Choice`."""
+    def gradient(self, X: np.ndarray, k: int) -> np.ndarray:
+        """(m, *shape, d) gradient of the mean; NaN along a `Choice`."""
         if not getattr(self.surrogate, "differentiable", True):
             raise InputError(f'{type(self.surrogate).__name__} has no gradient. Use surrogate="auto" or "gp".')
         space = self.settings.space
-        by_unit = self._each(X, lambda posterior, U: gradient_of(partial(mean_of, posterior), U), space.width)
-        gradient = np.full((*by_unit.shape[:2], space.dimension), np.nan)
-        gradient[..., space.owner[space.ordered]] = (by_unit * space.unit_slope(X)[:, None])[..., space.ordered]
+        by_unit = self.each(X, k, lambda response, U: response.gradient(U), space.width)
+        slopes = space.unit_slope(X).reshape(len(X), *[1] * (by_unit.ndim - 2), space.width)
+        gradient = np.full((*by_unit.shape[:-1], space.dimension), np.nan)
+        gradient[..., space.owner[space.ordered]] = (by_unit * slopes)[..., space.ordered]
         return gradient
 
-    def _each(self, X: np.ndarray, function: Callable[[Posterior, Tensor], Tensor], *shape: int) -> np.ndarray:
-        values = np.full((len(X), len(self.posteriors), *shape), np.nan)
+    def sample(self, X: np.ndarray, k: int, count: int, seed: int) -> np.ndarray:
+        """(count, m, *shape) joint draws."""
+        response, shape = self.responses[k], (count, len(X), *self.settings.kinds[k].shape)
+        if len(X) > MOST_SAMPLED or 5 * math.prod(shape) > MOST_GIVEN:
+            raise InputError(
+                f"A sample takes at most {MOST_SAMPLED:,} points and {MOST_GIVEN // 5:,} numbers, and this would have "
+                f"the shape {shape}. Draw fewer at a time, each time with another seed."
+            )
+        if response is None or not math.prod(shape):
+            return np.full(shape, np.nan)
+        with computing(self.size):
+            draws = response.sample(self.tensor(self.settings.space.to_unit(X)), count, [seed, k])
+        return draws.cpu().numpy().reshape(shape)
+
+    def each(self, X: np.ndarray, k: int, function: Callable[[Response, Tensor], Tensor], *more: int) -> np.ndarray:
+        """(m, *shape, *more) a `function` of the response and unit points, a few points at a time."""
+        response, kind = self.responses[k], self.settings.kinds[k]
+        if math.prod(shape := (len(X), *kind.shape, *more)) > MOST_GIVEN:
+            raise InputError(
+                f"The answer would have the shape {shape}, over {MOST_GIVEN:,} numbers. Give fewer points."
+            )
+        values = np.full(shape, np.nan)
         with computing(self.size):
             U = self.tensor(self.settings.space.to_unit(X))
-            for k, posterior in enumerate(self.posteriors):
-                if posterior is not None and len(X):
-                    width = self.size * (4 * U.shape[1] if shape else 1)
-                    values[:, k] = in_chunks(partial(function, posterior), U, width).cpu().numpy()
+            for part in (
+                blocks(len(X), (self.size + 8 * kind.size) * 4 ** len(more) * math.prod(more)) if response else ()
+            ):
+                values[part] = function(response, U[part]).cpu().numpy().reshape(-1, *shape[1:])  # type: ignore[arg-type]
         return values
 
-    def _fit(self, k: int, warm: Any, failures: list[str]) -> Posterior | None:
+    def _fit(self, k: int, warm: Any, failures: list[str]) -> Response | None:
         if not self.used[:, k].any():
             return None
+        field = self.settings.kinds[k]
+        return self._fit_field(k, field, failures) if isinstance(field, Field) else self._fit_number(k, warm, failures)
+
+    def _fit_field(self, k: int, field: Field, failures: list[str]) -> Response:
+        data, results = field_data_of(self.table, k, self.device)
+        unexplored = Unexplored(data)
+        try:
+            response = fit_field(
+                replace(data, warm=self.state["starts"][k]), results, field, self.surrogate, unexplored
+            )
+        except AskTellError:
+            raise
+        except Exception as error:
+            response = fit_field(data, results, field, None, unexplored)
+            failures.append(f"so GPs from a cold start stand in: {error!r}")
+        self.blind[k], self.state["ends"][k] = unexplored.blind, response.posterior.state
+        return response
+
+    def _fit_number(self, k: int, warm: Any, failures: list[str]) -> Response:
         data = replace(data_of(self.table, k, self.device), warm=self.state["starts"][k])
         unexplored = Unexplored(data)
         self.blind[k], hedged = unexplored.blind, unexplored.blind and getattr(self.surrogate, "hedged", False)
@@ -143,7 +170,7 @@ class Emulator:
         except Exception as error:
             posterior, stand_in = self._stand_in(k, data, warm)
             failures.append(f"so {stand_in} stands in: {error!r}")
-        return HedgedPosterior(posterior, unexplored) if hedged else posterior
+        return Response(HedgedPosterior(posterior, unexplored) if hedged else posterior)
 
     def _stand_in(self, k: int, data: Data, warm: Any) -> tuple[Posterior, str]:
         """The last fit that worked, told of the runs since: as it is in memory, or made again. Else a plain GP."""
@@ -174,7 +201,8 @@ def fingerprint(table: Table, ids: list[int] | None = None) -> str:
     settings, space = table.settings, table.settings.space
     parts = table.ids[rows], space.to_unit(table.X[rows]), table.usable[rows], table.noise[rows]
     meaning = [kind.log for kind in settings.kinds], settings.noise, settings.amended and describe(settings.surrogate)
-    return hashlib.sha256(b"".join([repr(meaning).encode(), *(part.tobytes() for part in parts)])).hexdigest()
+    fields = [y.told.digest.encode() for y in table.results[rows].flat if isinstance(y, FieldResult)]
+    return hashlib.sha256(b"".join([repr(meaning).encode(), *fields, *(part.tobytes() for part in parts)])).hexdigest()
 
 
 def _starts(warm: Any, table: Table) -> list[Any]:

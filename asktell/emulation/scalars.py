@@ -1,14 +1,18 @@
 """An output's results as the data of a scalar fit."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from asktell.study import Table
+from asktell.emulation.fields.gaps import Results, standardised
+from asktell.errors import InputError
+from asktell.study import Field, Table
 from asktell.surrogates import Data
 
+MOST_VALUES = 10**8
 _NEARLY_EQUAL = 1e3  # results this many standard deviations from zero have a logarithm that is all but straight
 
 
@@ -19,10 +23,8 @@ def unit_tensor(U: np.ndarray, device: torch.device) -> Tensor:
 def data_of(table: Table, k: int, device: torch.device) -> Data:
     """The usable results of output `k`, standardised; in logarithms if the output says so."""
     settings, rows = table.settings, ~np.isnan(table.usable[:, k])
-    space, known, log = settings.space, settings.noise[k], settings.kinds[k].log
-    values, noise, U = table.y[rows, k], table.noise[rows, k], space.to_unit(table.X[rows])
-    if known is not None:
-        noise = np.where(np.isnan(noise), known, noise)
+    values, noise, log = table.y[rows, k], _noise(table, k, rows), settings.kinds[k].log
+    U = settings.space.to_unit(table.X[rows])
     if log:
         values, noise = np.log(values), np.log1p(noise / values)
     offset, scale = _centre_and_spread(values)
@@ -31,19 +33,47 @@ def data_of(table: Table, k: int, device: torch.device) -> Data:
         # No interpolant passes through two values at one point, so exact results there count as their mean.
         place = np.unique(U[exact], axis=0, return_inverse=True)[1].ravel()
         values[exact] = np.bincount(place, values[exact] / np.bincount(place)[place])[place]
-    tensor = partial(torch.tensor, dtype=torch.float64, device=device)
-    one_sign = not log and (values.min() > 0 or values.max() < 0) and abs(offset) / _NEARLY_EQUAL < scale
+    data = _data(table, k, (values - offset) / scale, noise, offset, scale, device)
+    if log or not (values.min() > 0 or values.max() < 0) or abs(offset) / _NEARLY_EQUAL >= scale:
+        return data
+    return replace(data, logs=data.y.new_tensor(_settled(np.log(np.abs(values)) - np.log(scale), 30)))
+
+
+def field_data_of(table: Table, k: int, device: torch.device) -> tuple[Data, Results]:
+    """The usable results of the field `k`, and data whose `y` is each one's average over the nodes."""
+    field, rows = table.settings.kinds[k], ~np.isnan(table.usable[:, k])
+    assert isinstance(field, Field)
+    if (count := int(rows.sum()) * field.size) > MOST_VALUES:
+        raise InputError(
+            f"{table.settings.output_names[k]} has {count:,} values over all its runs, and a surrogate takes at most "
+            f"{MOST_VALUES:,}. Tell a new study the field at fewer nodes."
+        )
+    results, offset, scale = standardised(table.values(k, rows).reshape(-1, field.size), field, device)
+    noise = _noise(table, k, rows)
+    noise = np.where(noise == 0, 0, np.nan) if field.log else noise
+    return _data(table, k, results.values.mean(1).cpu().numpy(), noise, offset, scale, device), results
+
+
+def _noise(table: Table, k: int, rows: np.ndarray) -> np.ndarray:
+    noise, known = table.noise[rows, k], table.settings.noise[k]
+    return noise if known is None else np.where(np.isnan(noise), known, noise)
+
+
+def _data(
+    table: Table, k: int, y: np.ndarray, noise: np.ndarray, offset: float, scale: float, device: torch.device
+) -> Data:
+    settings, rows = table.settings, ~np.isnan(table.usable[:, k])
+    tensor, U = partial(torch.tensor, dtype=torch.float64, device=device), settings.space.to_unit(table.X[rows])
     return Data(
         unit_tensor(U, device),
-        tensor(_settled((values - offset) / scale, 34)),
+        tensor(_settled(y, 34)),
         tensor(_to_digits((noise / scale) ** 2)),
         offset,
         scale,
-        seed=int(np.random.default_rng([settings.seed, len(values)]).integers(2**31)),
-        log=bool(log),
+        seed=int(np.random.default_rng([settings.seed, len(y)]).integers(2**31)),
+        log=bool(settings.kinds[k].log),
         ids=torch.tensor(table.ids[rows], device=device),
-        logs=tensor(_settled(np.log(np.abs(values)) - np.log(scale), 30)) if one_sign else None,
-        region=unit_tensor(U if settings.reference is None else space.to_unit(settings.reference), device),
+        region=unit_tensor(U if settings.reference is None else settings.space.to_unit(settings.reference), device),
     )
 
 

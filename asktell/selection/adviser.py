@@ -75,7 +75,10 @@ class Adviser:
 
     def best(self) -> Run | None:
         settings, output = self._current().settings, getattr(self.criterion, "output", None)
-        k = 0 if output is None else settings.output_index(output, "the criterion")
+        numbers = [name for name in settings.output_names if name not in settings.fields]
+        if not numbers:
+            return None
+        k = settings.output_index(output if output in numbers else numbers[0], "the criterion")
         return self._study.best(k, getattr(self.criterion, "maximize", False))
 
     def success(self, X: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ def checks(
     space: Space, table: Table, listed: np.ndarray | None, taken: np.ndarray, n: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Up to `n` points, each close by a result set aside that no run has yet settled, and none among those `taken`."""
-    chosen, logs = [space.from_unit(taken[:0])], [bool(kind.log) for kind in table.settings.kinds]
+    chosen, logs = [space.from_unit(taken[:0])], [bool(kind.log and not kind.shape) for kind in table.settings.kinds]
     for row, k in np.argwhere(table.aside & table.current[:, None] & ~((table.y <= 0) & logs)).tolist():
         same = (table.y[:, k] == table.y[row, k]) & (table.X[row] != table.X).any(1)
         if len(chosen) > n or (same.any() and hopeless(table.y[:, k])[row]):  # one more would settle nothing

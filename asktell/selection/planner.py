@@ -37,7 +37,7 @@ class Planner:
         if len(first) == n:
             return first
         taken, n = np.concatenate([self._taken, self._space.to_unit(first)]), n - len(first)
-        results = int(np.sum(self._table.status == "done"))
+        results = int((~np.isnan(self._table.usable)).any(1).sum())
         too_few = results < max(2, (self._settings.initial.size or 0) // 2)
         if too_few or not outputs_served(self._criterion, self._fit()):
             return np.concatenate([first, fill_gaps(self._settings, listed, taken, n, self._rng)])

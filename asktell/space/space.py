@@ -116,10 +116,12 @@ class Space:
         self._require_predicates()
         return self.region.feasible(self.region.encode(X))
 
-    def allows(self, X: np.ndarray) -> np.ndarray:
+    def allows(self, X: np.ndarray, *, on_steps: bool = False) -> np.ndarray:
         """(n,) whether each point is within the bounds, and meets those constraints that are at hand."""
         V = self.region.encode(X)
         allowed = self.region.inside(V)
+        for item, x in self.region.columns(V) if on_steps else ():
+            allowed &= item.nearest(x) == x
         allowed[allowed] = self.region.feasible(V[allowed])
         return allowed
 

@@ -1,7 +1,7 @@
 """A change of a study's settings, as the one event that restates the settings and every run."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from asktell.space import Space
 from asktell.space.amending import amended_space
 from asktell.space.units import same_unit
 from asktell.study.ledger import Amendment, Version
-from asktell.study.outputs import Output, parse_outputs
+from asktell.study.outputs import Field, Output, field_to_json, parse_outputs
 from asktell.study.records import Point, Record, Values, as_points
 from asktell.study.settings import Settings
 
@@ -25,6 +25,8 @@ def amendment(
         raise InputError(f"amend cannot change {unknown[0]}. It takes the space, fill, {', '.join(CHANGEABLE)}.")
     if not isinstance(fill := {} if fill is None else fill, Mapping):
         raise InputError(f"fill must be a dict from each new input to its value in the old runs, not {fill!r}.")
+    if several := [name for name, value in fill.items() if np.ndim(value)]:
+        raise InputError(f"fill takes the one value that {several[0]} had in every run so far, not several.")
     points = [point for run in runs for point in (run.x, run.asked) if point]
     used = dict(zip(old.space.names, zip(*points, strict=True), strict=False))
     new_space = old.space if space is None else amended_space(old.space, space, used | _filled(fill, old, points))
@@ -112,10 +114,17 @@ def _outputs(old: Settings, given: Any, space: Space) -> Any:
     for kind, source, value in zip(kinds, _sources(old, names), stated, strict=True):
         before = Output() if source is None else old.kinds[source]
         if not isinstance(value, Output):
-            kind = replace(before, weight=kind.weight) if isinstance(given, Mapping) else before
-        elif before.unit and kind.unit and not same_unit(before.unit, kind.unit):
+            kind = before.but(weight=kind.weight) if isinstance(given, Mapping) else before
+        elif source is not None and field_to_json(kind) != field_to_json(before):
+            if isinstance(kind, Field) or not isinstance(before, Field):
+                raise InputError(
+                    f"The results of {old.output_names[source]} are stored in its present shape and coordinates. "
+                    "Keep those, and add an output with another name."
+                )
+            kind = before.but(**asdict(kind))  # an Output gives a field new options
+        if before.unit and kind.unit and not same_unit(before.unit, kind.unit):
             raise InputError(f"The results are in {before.unit}, not {kind.unit}, and no units are converted.")
-        merged.append(replace(kind, unit=kind.unit or before.unit))
+        merged.append(kind.but(unit=kind.unit or before.unit))
     return dict(zip(names, merged, strict=True)) if names else merged[0]
 
 

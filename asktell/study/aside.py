@@ -8,7 +8,7 @@ import numpy as np
 from asktell.study.outputs import Output
 from asktell.study.records import Record, as_array
 from asktell.study.settings import Settings
-from asktell.study.wild import wild, wild_in_logs
+from asktell.study.wild import wild, wild_fields, wild_in_logs
 
 
 def set_aside(records: Sequence[Record], settings: Settings) -> np.ndarray:
@@ -18,12 +18,12 @@ def set_aside(records: Sequence[Record], settings: Settings) -> np.ndarray:
     y = np.array([record.y if record.status == "done" else nothing for record in records], dtype=float).reshape(-1, k)
     trusted = np.array([bool(record.trusted) for record in records], dtype=bool)
     places = cache(lambda: space.to_unit(as_array([record.x for record in records], space)))
-    tests = [wild_in_logs if kind.log else wild for kind in settings.kinds]
+    tests = [wild_fields if kind.shape else wild_in_logs if kind.log else wild for kind in settings.kinds]
     return np.column_stack([test(column, trusted, places) for test, column in zip(tests, y.T, strict=True)])
 
 
 def lacks_logarithm(value: float | None, kind: Output) -> bool:
-    return kind.log and value is not None and value <= 0
+    return kind.log and not kind.shape and value is not None and value <= 0
 
 
 def why_aside(value: float | None, kind: Output) -> str:

@@ -11,8 +11,11 @@ from typing import Any, get_args
 
 from asktell.errors import InputError, StorageError
 from asktell.study import files
+from asktell.study.arrays import Array
+from asktell.study.fields import FieldResult
 from asktell.study.format import VERSION, decode_event, encode_event, encode_settings, in_latest_format
 from asktell.study.ledger import Amendment, Event, Note
+from asktell.study.outputs import arrays_of
 from asktell.study.settings import Settings
 
 MALFORMED = (AttributeError, IndexError, KeyError, OverflowError, RecursionError, TypeError, ValueError)
@@ -32,6 +35,7 @@ class Folder:
         self.path = Path(os.path.realpath(os.path.expanduser(path)))
         self._settings_file = self.path / "study.json"
         self._events = self.path / "events"
+        self._arrays = self.path / "arrays"
         self._latest = self.path / "cache" / "latest"
 
     def create(self, settings: Settings) -> bool:
@@ -46,6 +50,8 @@ class Folder:
             files.sync_folder(self.path.parent)
             for leftover in (self._latest, *map(self._note_file, get_args(Note))):
                 leftover.unlink(missing_ok=True)
+            for array in arrays_of(settings.kinds):
+                array.write(self._arrays)
             if not files.publish(self._settings_file, content):
                 return False
         self._head = _token_in(content)
@@ -64,7 +70,7 @@ class Folder:
                     f"{self.path} is in format {stored['format']}, newer than this asktell reads (format {VERSION}). "
                     "Upgrade asktell."
                 )
-            settings = Settings.from_json(stored)
+            settings = Settings.from_json(stored, self._arrays)
         except MALFORMED as error:
             raise StorageError(f"{self._settings_file} is damaged ({_why(error)}). Restore it from a backup.") from None
         self._head = _token_in(content)
@@ -83,7 +89,7 @@ class Folder:
                 if content is None:
                     return
                 try:
-                    event = decode_event(content, settings)
+                    event = decode_event(content, settings, self._arrays)
                 except MALFORMED as error:
                     raise StorageError(f"{file} is damaged ({_why(error)}). {REPAIR}") from None
                 settings = event.version.settings if isinstance(event, Amendment) else settings
@@ -95,6 +101,8 @@ class Folder:
                 raise StorageError(f"The study at {self.path} was removed or replaced after it was opened.")
             if isinstance(event, Amendment) and (content := in_latest_format(files.read(self._settings_file))):
                 files.rewrite(self._settings_file, content)  # first, so that no earlier release sees an amended study
+            for array in _arrays_in(event):  # first, so that no event names a file that is not there
+                array.write(self._arrays)
             if after == 0:
                 self._events.mkdir(exist_ok=True)
                 files.sync_folder(self.path)
@@ -157,6 +165,12 @@ class Folder:
             raise StorageError(
                 f"Cannot {verb} the study at {self.path}: {error.strerror or error}{file}. Mend that and try again."
             ) from error
+
+
+def _arrays_in(event: Event) -> list[Array]:
+    if isinstance(event, Amendment):
+        return arrays_of(event.version.settings.kinds)
+    return [value.told for run in event for value in run.y if isinstance(value, FieldResult)]
 
 
 def _token_in(content: bytes) -> bytes:

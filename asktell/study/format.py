@@ -4,21 +4,24 @@ import json
 import math
 import os
 import time
+from pathlib import Path
 from typing import Any
 
 from asktell.space import Choice, Space
+from asktell.study.fields import FieldResult
 from asktell.study.ledger import Amendment, Event, Version
+from asktell.study.outputs import Field
 from asktell.study.records import STATUSES, Point, Record, Values
 from asktell.study.settings import Settings
 
 VERSION = 2
-_SINCE_FORMAT_2 = ("logs", "units", "since", "amended")
+_SINCE_FORMAT_2 = ("logs", "units", "fields", "since", "amended")
 
 
 def encode_settings(settings: Settings) -> bytes:
     """In the oldest format that can hold them, so that earlier releases read all that they can read rightly."""
     stored = settings.to_json()
-    plain = not (settings.amended or any(stored["logs"]) or any(stored["units"]))
+    plain = not (settings.amended or any(stored["logs"]) or any(stored["units"]) or settings.fields)
     fields = {name: value for name, value in stored.items() if not (plain and name in _SINCE_FORMAT_2)}
     return _lines({"format": 1 if plain else VERSION, "token": _token(), **fields})
 
@@ -40,13 +43,13 @@ def encode_event(event: Event) -> bytes:
     return f'{start}{change}, "restated": [\n{runs}\n]}}\n'.encode()
 
 
-def decode_event(content: bytes, settings: Settings) -> Event:
+def decode_event(content: bytes, settings: Settings, arrays: Path) -> Event:
     """Anything unexpected raises KeyError, TypeError or ValueError."""
     stored = json.loads(content)
     if "settings" not in stored:
-        return _runs_from_json(stored["runs"], settings)
-    version = Version(Settings.from_json(stored["settings"]), dict(stored["fill"]), int(stored["first_id"]))
-    return Amendment(version, _runs_from_json(stored["restated"], version.settings))
+        return _runs_from_json(stored["runs"], settings, arrays)
+    version = Version(Settings.from_json(stored["settings"], arrays), dict(stored["fill"]), int(stored["first_id"]))
+    return Amendment(version, _runs_from_json(stored["restated"], version.settings, arrays))
 
 
 def _lines(fields: dict[str, Any]) -> bytes:
@@ -54,10 +57,14 @@ def _lines(fields: dict[str, Any]) -> bytes:
     return f"{{\n{lines}\n}}\n".encode()
 
 
-def _runs_from_json(entries: list[dict[str, Any]], settings: Settings) -> list[Record]:
+def _runs_from_json(entries: list[dict[str, Any]], settings: Settings, arrays: Path) -> list[Record]:
     k = len(settings.noise)
+    fields = [(index, kind) for index, kind in enumerate(settings.kinds) if isinstance(kind, Field)]
     event = []
     for stored in entries:
+        for index, field in fields if "y" in stored else ():
+            if stored["y"][index] is not None:
+                stored["y"][index] = FieldResult.from_json(stored["y"][index], field, arrays)
         x, asked = tuple(stored["x"]), stored.get("asked")
         run = Record(
             stored["id"],
@@ -94,7 +101,8 @@ def _fits(point: Point, space: Space) -> bool:
 
 def _run_to_json(run: Record) -> dict[str, Any]:
     blank = (None,) * len(run.y)
-    fields = (run._asdict() | {"asked": run.asked == run.x or run.asked}).items()
+    y = tuple(value.to_json() if isinstance(value, FieldResult) else value for value in run.y)
+    fields = (run._asdict() | {"asked": run.asked == run.x or run.asked, "y": y}).items()
     return {name: value for name, value in fields if value is not None and value != blank}
 
 

@@ -28,14 +28,20 @@ class Parser:
 
         def parse(settings: Settings) -> list[Told]:
             points, outputs = as_points(settings.space.parse(X), settings.space), settings.outputs
-            values, levels = parse_results(y, len(points), outputs), parse_noise(noise, len(points), outputs)
+            values, levels = (
+                parse_results(y, len(points), outputs, settings.kinds),
+                parse_noise(noise, len(points), outputs),
+            )
             return [Told(None, *row) for row in zip(points, values, levels, strict=True)]
 
         return self.in_any_terms(parse, _names_in(X) + _names_in(y))
 
     def by_id(self, id: int, y: Any, noise: Any, message: str | None, x: Any) -> list[Told]:
         def parse(settings: Settings) -> list[Told]:
-            (values,), (levels,) = parse_results(y, 1, settings.outputs), parse_noise(noise, 1, settings.outputs)
+            (values,), (levels,) = (
+                parse_results(y, 1, settings.outputs, settings.kinds),
+                parse_noise(noise, 1, settings.outputs),
+            )
             return [Told(id, None, values, levels, message)]
 
         (told,) = self.in_any_terms(parse, _names_in(y))

@@ -1,12 +1,14 @@
 """A run as the ledger keeps it, and as a user sees it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from asktell.space import Choice, Space
+from asktell.study.fields import FieldResult
+from asktell.study.settings import Settings
 
 STATUSES = ("pending", "done", "failed", "cancelled", "retracted")
 
@@ -42,11 +44,13 @@ class Run:
         x: Its inputs, (d,), in the user's units.
         inputs: The same by name.
         y: The result: a float, or (k,) with several outputs, NaN where one is lacking. None unless the run is done.
+            A field is a read-only array; beside other outputs, all come in a dict by name.
         status: "pending", "done", "failed", "cancelled" or "retracted".
         noise: The standard deviation told with the result, shaped like `y`, or None.
         message: What was told with the result, such as the reason for a failure.
         owner: The worker that took the run, if it gave its name.
         age: Seconds since the run was asked (or told, if it never was).
+        told: By output, the `(coordinates, values)` of each curve that was told at its own coordinates.
     """
 
     id: int
@@ -58,6 +62,7 @@ class Run:
     message: str | None
     owner: str | None
     age: float
+    told: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"Run(id={self.id}, inputs={self.inputs}, y={self.y}, status={self.status!r})"
@@ -70,7 +75,8 @@ class Run:
         return hash(self.id)
 
     def _state(self) -> tuple:
-        values = (np.asarray(value, dtype=float).tobytes() for value in (self.y, self.noise))
+        results = self.y.values() if isinstance(self.y, dict) else [self.y]
+        values = (np.asarray(value, dtype=float).tobytes() for value in (*results, self.noise))
         return self.id, self.inputs, self.status, self.message, self.owner, *values
 
 
@@ -85,23 +91,43 @@ def as_array(points: Sequence[Point], space: Space) -> np.ndarray:
     return np.array(points, dtype=object if text else float).reshape(-1, space.dimension)
 
 
-def as_runs(records: Sequence[Record], space: Space, now: float) -> list[Run]:
-    """Runs with arrays of their own, so that changing them changes nothing else."""
+def as_runs(records: Sequence[Record], settings: Settings, now: float) -> list[Run]:
+    """Runs whose arrays are their own or read-only, so that nothing else can be changed through them."""
+    space, fields = settings.space, settings.fields
+
+    def result(y: Values) -> Any:
+        if not fields:
+            return _shown(y)
+        return settings.arranged([shaped(value, kind.shape) for value, kind in zip(y, settings.kinds, strict=True)])
+
     X = as_array([record.x for record in records], space)
     return [
         Run(
             id=record.id,
             x=x,
             inputs=dict(zip(space.names, record.x, strict=True)),
-            y=_shown(record.y) if record.status == "done" else None,
+            y=result(record.y) if record.status == "done" else None,
             status=record.status,
             noise=_shown(record.noise) if record.status == "done" else None,
             message=record.message,
             owner=record.owner,
             age=max(0.0, now - record.time),
+            told=_as_told(record, settings) if fields and record.status == "done" else {},
         )
         for record, x in zip(records, X, strict=True)
     ]
+
+
+def shaped(value: float | None, shape: tuple[int, ...]) -> Any:
+    """One result as a float or an array, NaN if there is none."""
+    if isinstance(value, FieldResult):
+        return value.values
+    return np.broadcast_to(np.nan, shape) if shape else np.nan if value is None else value
+
+
+def _as_told(record: Record, settings: Settings) -> dict[str, Any]:
+    pairs = zip(settings.output_names, record.y, strict=True)
+    return {name: tuple(y.told.values) for name, y in pairs if isinstance(y, FieldResult) and y.own}
 
 
 def _shown(values: Values) -> float | np.ndarray | None:

@@ -1,19 +1,61 @@
 """Results and their noise, from whatever the user holds them in to an (n, k) array."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from asktell.errors import InputError
+from asktell.study.fields import field_result
+from asktell.study.outputs import Field, Output
 from asktell.study.records import Values
 
 Names = tuple[str, ...] | None
 
 
-def parse_results(y: Any, n: int, outputs: Names) -> list[Values]:
+def parse_results(y: Any, n: int, outputs: Names, kinds: Sequence[Output] = ()) -> list[Values]:
     """The results of `n` runs. NaN, infinity, None and an output left out all become None."""
-    return as_values(_table(y, n, outputs, "y"))
+    if not any(isinstance(kind, Field) for kind in kinds):
+        return as_values(_table(y, n, outputs, "y"))
+    columns = zip(_by_output(y, n, outputs), outputs or ("y",), kinds, strict=True)
+    return list(zip(*(_results(column, n, name, kind) for column, name, kind in columns), strict=True))
+
+
+def _by_output(y: Any, n: int, outputs: Names) -> list[Any]:
+    """Each output's results, in a study with fields. A field alone may also come as a table with a column to a node."""
+    k = len(outputs or "y")
+    named = k > 1 or isinstance(y, Mapping) or any(key in (outputs or ("y",)) for key in getattr(y, "columns", ()))
+    if named and (columns := _by_name(y, outputs, "y")) is not None:
+        return columns
+    listed = isinstance(y, list | tuple) and len(y) == n
+    if k == 1 and not (listed and any(isinstance(row, Mapping) for row in y)):
+        return [y]
+    if y is None or (isinstance(y, float) and not np.isfinite(y)):
+        return [None] * k
+    if n == 1 and isinstance(y, list | tuple) and len(y) == k > 1:
+        return list(y)
+    if not listed or not all(row is None or isinstance(row, Mapping | list | tuple | float) for row in y):
+        raise InputError(f"Beside a field, give the results as a dict by name: {', '.join(outputs or ())}.")
+    return [list(column) for column in zip(*(_by_output(row, 1, outputs) for row in y), strict=True)] or [[]] * k
+
+
+def _results(column: Any, n: int, name: str, kind: Output) -> list[float | None]:
+    if column is None:
+        return [None] * n
+    if not isinstance(kind, Field):
+        return [value for (value,) in as_values(_column(column, n, name, repeat=False)[:, None])]
+    rows = (
+        column.to_numpy() if hasattr(column, "to_numpy") else list(column) if isinstance(column, Iterator) else column
+    )
+    count = len(rows) if isinstance(rows, list | tuple) or (hasattr(rows, "ndim") and rows.ndim) else None
+    if n == 1 and count != 1:
+        rows = [rows]
+    elif count != n:
+        raise InputError(
+            f"There are {n} points, but {name} has {count or 'no'} rows. Give {(n, *kind.shape)} values, or a list "
+            "with an entry for each run."
+        )
+    return [field_result(_numbers(row, name), kind, name) for row in rows]
 
 
 def parse_noise(noise: Any, n: int, outputs: Names) -> list[Values]:
@@ -98,7 +140,7 @@ def _numbers(y: Any, what: str) -> np.ndarray:
     if type(y) is float:
         return np.array(y)
     try:
-        if isinstance(y, list | tuple):
+        if isinstance(y, list | tuple) and not all(type(item) is float for item in y):
             return np.array([_numbers(item, what) for item in y], dtype=float)
         array = np.asarray(y)
         if array.dtype.kind in "fiub":

@@ -2,10 +2,11 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from asktell.errors import InputError
 from asktell.space import Design, LatinHypercube, SlicedFactorial, Sobol, Space, as_space
 from asktell.study import recipes
-from asktell.study.outputs import Output, is_size, parse_outputs
+from asktell.study.outputs import Field, Output, field_to_json, is_size, output_from_json, parse_outputs
 
 DESIGNS: dict[str, Any] = {"latin_hypercube": LatinHypercube, "sobol": Sobol, "sliced_factorial": SlicedFactorial}
 
@@ -58,7 +59,7 @@ class Settings:
         if isinstance(outputs, Mapping | Output):
             given.add("weights")
             stated = outputs.values() if isinstance(outputs, Mapping) else [outputs]
-            given |= {"logs", "units"} if any(isinstance(kind, Output) for kind in stated) else set()
+            given |= {"logs", "units", "fields"} if any(isinstance(kind, Output) for kind in stated) else set()
         return cls(
             space,
             criterion,
@@ -82,6 +83,29 @@ class Settings:
     def declared_outputs(self) -> Any:
         """The outputs as the Designer takes them."""
         return dict(zip(self.outputs, self.kinds, strict=True)) if self.outputs else self.kinds[0]
+
+    @property
+    def fields(self) -> dict[str, Field]:
+        return {name: kind for name, kind in zip(self.output_names, self.kinds, strict=True) if isinstance(kind, Field)}
+
+    def arranged(self, columns: Sequence[Any], axis: int = 1) -> Any:
+        """An array for each output as users get them: the only one, numbers side by side, or else a dict by name."""
+        if len(columns) == 1:
+            return columns[0]
+        return dict(zip(self.output_names, columns, strict=True)) if self.fields else np.stack(columns, axis)
+
+    def output_indices(self, output: str | None, where: str) -> list[int]:
+        """The column of `output`, or all of them if it is None."""
+        return list(range(len(self.kinds))) if output is None else [self.output_index(output, where)]
+
+    def number_index(self, output: str | None, where: str) -> int:
+        """As `output_index`, for what only a number can serve."""
+        if isinstance(kind := self.kinds[k := self.output_index(output, where)], Field):
+            raise InputError(
+                f"{self.output_names[k]} is {kind.noun}, and {where} needs one number. "
+                "Make the number that you mean, such as its peak, an output too."
+            )
+        return k
 
     @property
     def weights(self) -> np.ndarray:
@@ -145,15 +169,20 @@ class Settings:
             "candidates": pool.tolist() if isinstance(pool, np.ndarray) else pool and _design_to_json(pool),
             "logs": [bool(kind.log) for kind in self.kinds],
             "units": [kind.unit for kind in self.kinds],
+            "fields": [field_to_json(kind) for kind in self.kinds],
             "since": list(self.since),
             "amended": self.amended,
         }
 
     @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> "Settings":
+    def from_json(cls, stored: dict[str, Any], arrays: Path = Path()) -> "Settings":
+        """`arrays` is the folder that holds the coordinates of fields."""
         pool, k = stored["candidates"], len(stored["weights"])
         columns = stored.get("logs", [False] * k), stored.get("units", [None] * k), stored["weights"]
-        kinds = [Output(*fields) for fields in zip(*columns, strict=True)]
+        kinds = [
+            output_from_json(field, arrays, log=log, unit=unit, weight=weight)
+            for field, log, unit, weight in zip(stored.get("fields", [None] * k), *columns, strict=True)
+        ]
         settings = cls.parse(
             Space.from_json(stored["space"]),
             criterion=recipes.from_json(stored["criterion"]),
@@ -175,7 +204,9 @@ class Settings:
         if "outputs" not in self.given and len(set(self.noise)) == 1:
             new["noise"] = new["noise"][:1] * len(stored.noise)
         return stored.space.differences(self.space) + [
-            "the candidates differ" if name == "candidates" else f"{name} is {old[name]} there and {new[name]} here"
+            f"the {name} differ"
+            if name in ("candidates", "fields")
+            else f"{name} is {old[name]} there and {new[name]} here"
             for name in old
             if name in self.given and old[name] != new[name]
         ]

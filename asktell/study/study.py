@@ -91,6 +91,23 @@ class Study:
             return self._code.applied_to(self._ledger.settings)
 
     @property
+    def versions(self) -> list[Settings]:
+        """The stored settings, from the first to the latest."""
+        with self._lock:
+            return [version.settings for version in self._ledger.versions]
+
+    @property
+    def fill(self) -> dict[str, Any]:
+        """For each input that was added, the value that it had before."""
+        with self._lock:
+            return {name: value for version in self._ledger.versions for name, value in version.fill.items()}
+
+    @property
+    def declared(self) -> Settings:
+        """The version that our caller knows."""
+        return self.versions[self._seen]
+
+    @property
     def path(self) -> Path | None:
         return self._ledger.store.path if isinstance(self._ledger.store, Folder) else None
 
@@ -101,14 +118,17 @@ class Study:
             if folder.path == self.path:
                 return
             runs, settings = self.records, self.settings
-            ledger = Ledger(folder, settings)
-            # A folder with these very settings and no runs is what an interrupted save leaves.
-            if folder.create(settings) or folder.settings().to_json() == settings.to_json():
-                ledger.commit(lambda: () if ledger.runs else runs)
-                if tuple(ledger.runs.values()) == runs:
+            first, *later = [*self._ledger.versions[:-1], self._ledger.versions[-1]._replace(settings=settings)]
+            events: list[Amendment | Event] = [*(Amendment(version, ()) for version in later), runs]
+            ledger = Ledger(folder, first.settings)
+            # A folder with the start of these very events is what an interrupted save leaves.
+            if folder.create(first.settings) or folder.settings().to_json() == first.settings.to_json():
+                while ledger.commit(lambda: events[ledger.position] if ledger.position < len(events) else ()):
+                    pass
+                if tuple(ledger.runs.values()) == runs and ledger.settings.to_json() == settings.to_json():
                     for name in get_args(Note):
                         folder.keep(name, self._ledger.store.note(name))
-                    self._ledger, self._table, self._seen = ledger, None, 0
+                    self._ledger, self._table = ledger, None
                     self.lend(settings.space, **{role: getattr(settings, role) for role in ROLES})
                     return
             raise InputError(f"{path} holds another study. Save to a new folder.")
@@ -132,8 +152,9 @@ class Study:
             if based_on and based_on.amended != stored.amended:
                 raise InputError("Another process has just amended the study. Check `asktell status`, and try again.")
             roles = {role: getattr(stored, role) for role in ROLES}
-            known = {name: value for version in ledger.versions for name, value in version.fill.items()}
-            repeated = isinstance(fill, dict) and all(known.get(name) == value for name, value in fill.items())
+            repeated = isinstance(fill, dict) and all(
+                np.isscalar(v) and self.fill.get(name) == v for name, v in fill.items()
+            )
             old, runs = replace(self.settings, **roles), [ledger.runs[id] for id in sorted(ledger.runs)]
             made[:] = [event := amendment(old, runs, ledger.next_id, space, None if repeated else fill, changes)]
             new = event.version.settings
@@ -143,11 +164,36 @@ class Study:
             return () if new.to_json() == stored.to_json() | {"amended": new.amended} else event
 
         with self._asking, self._lock:
+            self.refresh()
+            if not based_on and self._replays(space, fill, changes):
+                return False
             changed = bool(self._ledger.commit(decide))
             self.lend(made[0].version.settings.space, **{role: changes[role] for role in ROLES if role in changes})
             self._seen = len(self._ledger.versions) - 1
         self.announce_set_aside(stacklevel=4)
         return changed
+
+    def _replays(self, space: Any, fill: Any, changes: dict[str, Any]) -> bool:
+        """Whether this is the amendment that followed the version our caller knows, as when a script runs again."""
+        if len(versions := self._ledger.versions[self._seen :]) < 2:
+            return False
+        old, (later, filled, first_id) = copy(self._code).applied_to(versions[0].settings), versions[1]
+        try:
+            new = amendment(
+                replace(old, **{role: getattr(versions[0].settings, role) for role in ROLES}),
+                [],
+                first_id,
+                space,
+                fill,
+                changes,
+            ).version
+        except InputError:
+            return False
+        if new.fill != filled or replace(new.settings, given=frozenset(later.to_json()) - {"space"}).differences(later):
+            return False
+        self._code.lend(later, new.settings.space, **{role: changes[role] for role in ROLES if role in changes})
+        self._seen += 1
+        return True
 
     def refresh(self) -> None:
         with self._lock:
@@ -279,9 +325,9 @@ class Study:
                 return
             store, settings = self._ledger.store, self.settings
             announced = note if isinstance(note := store.note("announced"), list) else []
-            if not (new := [(run, k) for run, k in found if [run.id, run.y[k]] not in announced]):
+            if not (new := [(run, k) for run, k in found if [run.id, float(run.y[k] or 0)] not in announced]):
                 return
-            store.keep("announced", announced + [[run.id, run.y[k]] for run, k in new])
+            store.keep("announced", announced + [[run.id, float(run.y[k] or 0)] for run, k in new])
         for message in announcements(new, settings):
             warnings.warn(message, DataWarning, stacklevel=stacklevel)
 
@@ -345,7 +391,7 @@ class Study:
             return self._ledger.commit(decide)
 
     def _as_runs(self, records: Sequence[Record]) -> list[Run]:
-        return as_runs(records, self.settings.space, time.time())
+        return as_runs(records, self.settings, time.time())
 
     def __reduce__(self) -> tuple:
         with self._lock:

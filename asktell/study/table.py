@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from asktell.study.aside import set_aside
-from asktell.study.records import Record, as_array
+from asktell.study.records import Record, as_array, shaped
 from asktell.study.settings import Settings
 
 
@@ -20,11 +20,18 @@ class Table(NamedTuple):
     status: np.ndarray  # (n,) of str
     asked: np.ndarray  # (n, d): X before any rounding by the user, so exactly the rows taken from a pool or design
     aside: np.ndarray  # (n, k): whether the result is too wild to fit
+    results: np.ndarray  # (n, k) of objects: `y` as the ledger has it, where a field is more than its largest value
     settings: Settings  # as they stood
 
     def head(self, n: int) -> "Table":
         """The first `n` runs."""
         return self._replace(**{name: getattr(self, name)[:n] for name in self._fields[:-1]})
+
+    def values(self, k: int, rows: np.ndarray) -> np.ndarray:
+        """(r, *shape) a copy of the results of output `k` in some `rows`, NaN where there is none."""
+        if not (shape := self.settings.kinds[k].shape):
+            return self.y[rows, k]
+        return np.array([shaped(value, shape) for value in self.results[rows, k]]).reshape(-1, *shape)
 
     @property
     def tried(self) -> np.ndarray:
@@ -35,7 +42,9 @@ class Table(NamedTuple):
     @property
     def current(self) -> np.ndarray:
         """(n,) whether the run belongs to the space as it stands, and not only to what it was."""
-        return self.settings.space.allows(self.X) if self.settings.amended else np.ones(len(self.ids), bool)
+        return (
+            self.settings.space.allows(self.X, on_steps=True) if self.settings.amended else np.ones(len(self.ids), bool)
+        )
 
     @property
     def usable(self) -> np.ndarray:
@@ -53,7 +62,9 @@ def as_table(records: Sequence[Record], settings: Settings) -> Table:
     if any(record.asked not in (None, record.x) for record in records):
         asked = as_array([record.asked or record.x for record in records], space)
     ids = np.array([record.id for record in records], dtype=int)
-    arrays = ids, X, y, noise, status, asked, set_aside(records, settings)
+    results = np.array([record.y for record in records], dtype=object).reshape(-1, k)
+    results[status != "done"] = None
+    arrays = ids, X, y, noise, status, asked, set_aside(records, settings), results
     for array in arrays:
         array.flags.writeable = False
     return Table(*arrays, settings)

@@ -1,21 +1,27 @@
 """A study's runs from and to users' tables. A file is read whole before anything is done with it."""
 
+import copy
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from asktell.errors import DataWarning
 from asktell.study.foreign import check_ids
-from asktell.study.records import Point, Record, Values, as_points
+from asktell.study.records import Point, Record, Values, as_points, shaped
+from asktell.study.rounding import find_originals
 from asktell.study.settings import Settings, unused_name
 from asktell.study.study import Study
 from asktell.study.telling import Told
+from asktell.study.wide import field_reader, node_labels
 from asktell.tables.cells import Cells
 from asktell.tables.names import RESULT_NAMES, key
 from asktell.tables.numbers import parse_number
 from asktell.tables.sheet import Row
-from asktell.tables.sources import Source, read_cells
+from asktell.tables.sources import Source, add_constant, read_cells
 from asktell.tables.status import Status, Statuses
 
 _EXPORTED = ("pending", "cancelled")  # someone who fills the results into an export need not change these too
@@ -44,7 +50,13 @@ def columns_of(study: Study, *, units: bool = False) -> dict[str, list[Any]]:
         columns[name] = [run.x[index] for run in runs]
     labels = [kind.label if units else str for kind in settings.kinds]
     for index, name in enumerate(settings.output_names):
-        columns[labels[index](name)] = [run.y[index] if run.status == "done" else None for run in runs]
+        results, kind = [run.y[index] if run.status == "done" else None for run in runs], settings.kinds[index]
+        if not kind.shape:
+            columns[labels[index](name)] = results
+            continue
+        table = np.array([shaped(result, kind.shape) for result in results]).reshape(len(runs), kind.size)
+        nodes = np.where(np.isnan(table), np.array(None), table).T.tolist()
+        columns |= dict(zip(map(labels[index], node_labels(name, kind.size)), nodes, strict=True))
     for index, name in enumerate(names.noise):
         levels = [run.noise[index] if run.status == "done" else None for run in runs]
         if any(level is not None for level in levels):
@@ -60,32 +72,40 @@ def read_results(
     ignore_ids: bool = False,
     trust_ids: bool = False,
     moved: bool = False,
+    fill: Mapping[str, Any] = MappingProxyType({}),
 ) -> list[Told]:
-    """The results in a file with an id column, the input columns, or both."""
+    """The results in a file with an id column, the input columns, or both.
+
+    `fill` has the value that each input which an amendment added had before.
+    """
     names, outputs = Columns.of(settings), settings.output_names
     units = [kind.unit for kind in settings.kinds] * 2
     measured = dict(zip((*outputs, *names.noise), units, strict=True))
-    cells = read_cells(source, settings.space, measured | dict.fromkeys([names.id, names.status, names.message]))
+    cells = read_cells(
+        source, settings.space, measured | dict.fromkeys([names.id, names.status, names.message]), settings.fields
+    )
     cells.refuse_other_units(measured)
+    readers = {name: reader for name in settings.fields if (reader := field_reader(cells, settings, name, source))}
     if ignore_ids:
         cells.columns.pop(names.id, None)
     if moved and names.id not in cells.columns:
         raise cells.lacking(f"{names.id}, which --moved goes by")
     statuses = list(map(Statuses(cells, names.status).of, cells.sheet.rows))
-    if len(outputs) == 1 and outputs[0] not in cells.columns:
+    if len(outputs) == 1 and outputs[0] not in cells.columns and not settings.fields:
         _find_only_output(cells, settings)
     absent = [name for name in outputs if name not in cells.columns]
     if len(absent) == len(outputs):
         raise cells.lacking(f"the result ({', '.join(outputs)})")
 
-    rows, runs = cells.sheet.rows, {run.id: run for run in records}
+    runs = {run.id: run for run in records}
     has_inputs = all(name in cells.columns for name in settings.space.names)
-    if names.id not in cells.columns and not has_inputs:
+    if names.id not in cells.columns and not (has_inputs := has_inputs or _of_old_runs(cells, settings, records, fill)):
         raise cells.lacking_inputs(settings.space, f"{names.id}, nor for ")
+    rows = cells.sheet.rows
     ids = [_id(cells, row, names.id, optional=has_inputs) for row in rows]
     points = _points(cells, ids, settings) if has_inputs else _partial_points(cells, ids, runs, settings)
     told = [
-        _told(cells, row, status, outputs, names)._replace(id=id, x=points.get(index), moved=moved)
+        _told(cells, row, status, outputs, names, readers)._replace(id=id, x=points.get(index), moved=moved)
         for index, (row, id, status) in enumerate(zip(rows, ids, statuses, strict=True))
     ]
     if not (has_inputs or trust_ids) and all(id in runs for id in ids):
@@ -99,6 +119,23 @@ def read_results(
     _warn_of_statuses(cells, statuses, told, outputs)
     # In order of id, an export gets its own ids back in a new study however it was sorted.
     return told if None in ids else sorted(told, key=lambda result: result.id or 0)
+
+
+def _of_old_runs(cells: Cells, settings: Settings, records: Sequence[Record], fill: Mapping[str, Any]) -> bool:
+    """Whether the table lacks only added inputs, and with their old values its rows are runs of the study."""
+    space, lacking = settings.space, [name for name in settings.space.names if name not in cells.columns]
+    if not set(lacking) <= set(fill):
+        return False
+    widened = copy.copy(cells)
+    widened.columns = dict(cells.columns)
+    for name in lacking:
+        add_constant(widened, name, fill[name])
+    points, asked = as_points(widened.points(widened.sheet.rows, space), space), [run.asked or run.x for run in records]
+    if found := all(
+        point in asked or near for point, near in zip(points, find_originals(points, asked, space), strict=True)
+    ):
+        cells.columns, cells.sheet = widened.columns, widened.sheet
+    return found
 
 
 def _find_only_output(cells: Cells, settings: Settings) -> None:
@@ -144,7 +181,14 @@ def _partial_points(
     return dict(zip(points, as_points(space.parse(list(points.values())), space), strict=True)) if points else {}
 
 
-def _told(cells: Cells, row: Row, status: Status, outputs: tuple[str, ...], names: Columns) -> Told:
+def _told(
+    cells: Cells,
+    row: Row,
+    status: Status,
+    outputs: tuple[str, ...],
+    names: Columns,
+    readers: Mapping[str, Callable[[Row], float | None]],
+) -> Told:
     word, state, nothing = status.text, status.state, (None,) * len(outputs)
     if word in _EXPORTED and any(cells.text(row, name).strip() for name in outputs):
         state = None
@@ -152,11 +196,14 @@ def _told(cells: Cells, row: Row, status: Status, outputs: tuple[str, ...], name
     if state not in (None, "done"):  # what such a run left in its cells need not even be a number
         reason = message or (str(status) if state == "failed" and key(word) != state else None)
         return Told(None, None, nothing, nothing, reason, None if state == "failed" else state, cells.sheet.where(row))
-    y, noise = _values(cells, row, outputs), _values(cells, row, names.noise)
+    y = tuple(readers[name](row) if name in readers else _values(cells, row, (name,))[0] for name in outputs)
+    noise = _values(cells, row, names.noise)
     for name, level in zip(names.noise, noise, strict=True):
         if level is not None and level < 0:
             raise cells.error(row, cells.columns[name], f"noise is a standard deviation, so it cannot be {level}.")
-    if not word and all(row.cells[cells.columns[name]] is None for name in outputs if name in cells.columns):
+    if not (word or any(y)) and all(
+        row.cells[cells.columns[name]] is None for name in outputs if name in cells.columns
+    ):
         raise cells.error(row, None, f"there is no result ({', '.join(outputs)}). Write NaN for a failed run.")
     return Told(None, None, y, noise, message, None, cells.sheet.where(row))
 

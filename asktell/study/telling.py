@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from asktell.errors import InputError
+from asktell.study.fields import FieldResult
 from asktell.study.ledger import Ledger
 from asktell.study.records import Point, Record, Values, as_array
 from asktell.study.rounding import Coordinates, find_originals
@@ -53,6 +54,7 @@ class Telling:
         moved = {row.id for row in by_id if row.moved}
         self._warn_outside([run.x for id, run in self.changes.items() if id in moved or id not in ledger.runs])
         self._warn_of_conflicts()
+        self._warn_of_logarithms()
         if self._revived:
             self.warnings.append(f"Retracted results were told again, and count again: {_listed(self._revived)}.")
         if self._unsure:
@@ -157,6 +159,15 @@ class Telling:
                 'All are kept. Retract the wrong ones, or use noise="auto" if the simulator is noisy.'
             )
 
+    def _warn_of_logarithms(self) -> None:
+        for k, (name, kind) in enumerate(zip(self._settings.output_names, self._settings.kinds, strict=True)):
+            results = {id: run.y[k] for id, run in self.changes.items() if kind.log}
+            if ids := sorted(id for id, y in results.items() if isinstance(y, FieldResult) and y.low <= 0):
+                self.warnings.append(
+                    f"{name} has log=True, but is 0 or less in places: {_listed(ids)}. The study keeps those values, "
+                    "and the surrogate takes them as missing. If they matter, amend the output to log=False."
+                )
+
     def _conflicts(self, outputs: list[int]) -> Iterator[int]:
         groups: dict[Point, dict[int, Record]] = {}
         for run in self.changes.values():
@@ -182,7 +193,7 @@ def _at_same_point(rows: list[Told], ledger: Ledger) -> dict[int, list[Record]]:
     @cache
     def possible(point: Point, value: float | None) -> list[Record]:
         runs, values = at(point)
-        if len(runs) < 2 or value is None:
+        if len(runs) < 2 or value is None or isinstance(value, FieldResult):
             return runs
         return [runs[index] for index in np.flatnonzero(~(np.abs(values / 2 - value / 2) > SAME * abs(value)))]
 
@@ -216,7 +227,13 @@ def _has_any(values: Values) -> bool:
 
 def _agree(old: Values, new: Values) -> bool:
     """Equal wherever both have a value."""
-    return all(a is None or b is None or math.isclose(a, b, rel_tol=SAME) for a, b in zip(old, new, strict=True))
+    return all(a is None or b is None or _close(a, b) for a, b in zip(old, new, strict=True))
+
+
+def _close(a: float, b: float) -> bool:
+    if isinstance(a, FieldResult) and isinstance(b, FieldResult):
+        return a.agrees(b, SAME)
+    return math.isclose(a, b, rel_tol=SAME)
 
 
 def _same(old: Values, new: Values) -> bool:

@@ -14,6 +14,7 @@ _FAR = 4.0  # beyond the other results, in their range; more while they are few
 _FEW = 12
 _TAIL = 1.5  # and, in logs, in the length of their tail
 _ALIKE = 0.1  # of a result's distance from the others, which a neighbour must reach to bear it out
+_TOWERING = 20.0
 _NINES = [float("9" * whole + "." + "9" * part) for whole in range(3, 12) for part in range(5)]
 _HUGE, _GULF = 1e10, 1e7  # a result this large, and this many times any ordinary one, has diverged
 
@@ -39,6 +40,13 @@ def wild_in_logs(y: np.ndarray, trusted: np.ndarray, places: Callable[[], np.nda
     """The same for an output that is fitted in logarithms. A result that has none cannot be trusted into the fit."""
     aside = (y <= 0) | (hopeless(y) & ~trusted)
     return aside | wild(np.log(np.where(aside, np.nan, y)), trusted, places)
+
+
+def wild_fields(y: np.ndarray, trusted: np.ndarray, places: Callable[[], np.ndarray]) -> np.ndarray:
+    """The same for fields, from each one's largest value. Those may barely vary, so standing out is not enough."""
+    sizes = np.abs(y[~np.isnan(y)])
+    towering = np.abs(y) / _TOWERING > (np.median(sizes) if len(sizes) else 0)
+    return wild(y, trusted, places) & (towering | hopeless(y))
 
 
 def hopeless(y: np.ndarray) -> np.ndarray:

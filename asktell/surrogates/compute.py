@@ -35,6 +35,12 @@ def in_chunks(function: Callable[[Tensor], Tensor], X: Tensor, width: int) -> Te
     return torch.cat([function(part) for part in X.split(max(64, _CHUNK_ELEMENTS // max(width, 1)))])
 
 
+def blocks(count: int, width: int) -> list[slice]:
+    """Stretches of `count` rows, each small enough to work on at once if a row has `width` numbers."""
+    rows = max(1, _CHUNK_ELEMENTS // max(width, 1))
+    return [slice(start, start + rows) for start in range(0, count, rows)]
+
+
 def gradient_of(function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
     """(m, D) gradient of a `function` that maps each row of `X` to one number."""
     with torch.enable_grad():

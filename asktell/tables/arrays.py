@@ -36,6 +36,8 @@ def _columns(variables: list[tuple[str, np.ndarray]], name: str, names: Names) -
     if not variables:
         raise InputError(f"{name} holds no array of numbers or text. Save plain arrays, or CSV.")
     shapes = {label: values.squeeze().shape for label, values in variables if names.meanings(label)}
+    if len(set(shapes.values()) - {()}) > 1:  # a field has more axes than the inputs
+        shapes = {label: shape[:1] for label, shape in shapes.items()}
     if len(set(shapes.values()) - {()}) > 1:
         raise InputError(f"{name}: the arrays differ in shape: {shapes}. Give each a value for every run.")
     largest = max((values for _, values in variables), key=np.size)
@@ -44,8 +46,9 @@ def _columns(variables: list[tuple[str, np.ndarray]], name: str, names: Names) -
     for label, values in variables:
         if values.squeeze().shape in (shape, ()):
             found.append((label, np.broadcast_to(values.ravel(), count)))
-        elif values.ndim == 2 and shape == values.shape[:1]:
-            found += [(f"{label}_{index}", column) for index, column in enumerate(values.T)]
+        elif values.ndim >= 2 and shape == values.shape[:1]:
+            _limit(values.size)
+            found += [(f"{label}_{index}", column) for index, column in enumerate(values.reshape(count, -1).T)]
     _limit(count * len(found))
     return found
 

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -35,12 +35,17 @@ class Meaning(NamedTuple):
 class Names:
     """The names to look for, each with its unit if it has one, and the text that cells may hold.
 
-    `renamed` maps a file's own labels to these names.
+    `renamed` maps a file's own labels to these names. After one of the `fields`, a number in brackets is no unit.
     """
 
     def __init__(
-        self, units: Mapping[str, str | None], words: Iterable[str] = (), renamed: Mapping[str, str] | None = None
+        self,
+        units: Mapping[str, str | None],
+        words: Iterable[str] = (),
+        renamed: Mapping[str, str] | None = None,
+        fields: Container[str] = (),
     ) -> None:
+        self._fields = fields
         self.units, self.words, self.renamed = units, tuple(words), dict(renamed or {})
         for theirs, ours in self.renamed.items():
             if ours not in units:
@@ -60,7 +65,11 @@ class Names:
             return found
         if parts := _BRACKETED.fullmatch(label):
             unit = (parts[2] or parts[3] or "").strip()
-            return [self._with_unit(meaning, unit) for meaning in self._spelt(parts[1])]
+            return [
+                self._with_unit(meaning, unit)
+                for meaning in self._spelt(parts[1])
+                if meaning.name not in self._fields or parse_number(unit) is None
+            ]
         for gap in _APPENDED.finditer(label) if any(self.units.values()) else ():
             for name, match in self._spelt(label[: gap.start()]):
                 if (unit := self.units[name]) and same_unit(unit, label[gap.end() :]):

@@ -3,7 +3,7 @@
 import io
 import os
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from importlib import import_module
 from types import MappingProxyType
 from typing import NamedTuple
@@ -53,11 +53,16 @@ class Source(NamedTuple):
     constants: Mapping[str, str] = MappingProxyType({})  # the inputs that it lacks
 
 
-def read_cells(source: Source, space: Space, others: Mapping[str, str | None] = MappingProxyType({})) -> Cells:
-    """The file's cells, in which to look for the inputs and for the `others`: names, each with its unit."""
+def read_cells(
+    source: Source, space: Space, others: Mapping[str, str | None] = MappingProxyType({}), fields: Container[str] = ()
+) -> Cells:
+    """The file's cells, in which to look for the inputs and for the `others`: names, each with its unit.
+
+    The `fields` among those may be spread over many columns.
+    """
     units = {name: kind.unit for name, kind in space.inputs.items()} | dict(others)
     choices = (value for kind in space.inputs.values() if isinstance(kind, Choice) for value in kind.known)
-    names = Names(units, (value for value in choices if isinstance(value, str)), source.renamed)
+    names = Names(units, (value for value in choices if isinstance(value, str)), source.renamed, fields)
     name = "standard input" if source.path == "-" else os.fspath(source.path)
     content = unpacked(content_of(source.path, name), name)
     sheet = read_binary(content, name, names, source.columns) or read_text(
@@ -66,10 +71,10 @@ def read_cells(source: Source, space: Space, others: Mapping[str, str | None] = 
     cells = Cells(sheet, names, source.decimal)
     for theirs, ours in source.renamed.items():
         cells.refuse_other_units([ours])
-        if ours not in cells.columns:
+        if ours not in cells.columns and ours not in fields:
             raise cells.lacking(f"{theirs!r}, which is to be {ours}")
     for input_name, text in source.constants.items():
-        _add_constant(cells, space, input_name, text)
+        add_constant(cells, input_name, input_value(space, input_name, text))
     return cells
 
 
@@ -166,8 +171,7 @@ def _holds_arrays(content: bytes, name: str) -> bool:
     return all(part.filename.endswith(".npy") for part in parts)
 
 
-def _add_constant(cells: Cells, space: Space, name: str, text: str) -> None:
-    value = input_value(space, name, text)
+def add_constant(cells: Cells, name: str, value: object) -> None:
     cells.refuse_other_units([name])
     if name in cells.columns:
         raise cells.error(cells.sheet.header, cells.columns[name], f"the file has {name}. Leave it out of --set.")

@@ -22,7 +22,10 @@ def wing(asktell):
 
 def test_options_change_what_they_name_and_keep_the_rest(asktell):
     line = "amend wing --input a=0.2:2 --input n=1:9:int --fill n=4 --fix kind=v --output drag:log:unit=counts"
-    assert asktell(f"{line} --constraint 'n >= 3' --noise lift=0.1").stderr == "Amended wing.\n"
+    assert (
+        asktell(f"{line} --constraint 'n >= 3' --noise lift=0.1").stderr
+        == "Amended wing. It has the new output drag.\n"
+    )
     assert "already has" in asktell(f"{line} --constraint 'n >= 3'").stderr
     asktell("tell wing --id 4 --value 7")
     settings = Study.open("wing").settings
@@ -91,3 +94,27 @@ def test_the_manuals_call_from_fortran(tmp_path):
     printed = subprocess.run(["sh", "-ec", script, sys.executable], cwd=folder, stdout=-1, check=True).stdout
     expected = Designer.open(folder / "wing").predict([0.5, 4, "rough"]).mean[0]
     assert list(map(float, printed.split())) == pytest.approx(expected, rel=1e-7)
+
+
+def test_an_output_gets_the_options_that_are_stated_and_keeps_the_rest(asktell):
+    def lift(options):
+        asktell(f"amend wing {options}")
+        return Study.open("wing").settings.kinds[0]
+
+    assert lift("--output lift:log") == Output(log=True, weight=2)
+    assert lift("--output lift:unit=kN") == lift("--output lift --output drag:log") == Output(True, "kN", 2)
+    assert lift("--output lift:log=false") == Output(False, "kN", 2)
+    assert ":log=false" in asktell("amend wing --output lift:nolog", code=2).stderr
+
+
+def test_a_table_from_before_an_input_was_added_serves_only_for_runs_of_that_time(asktell):
+    (pending,) = Designer.open("wing").pending
+    asktell("amend wing --input n=1:9:int --fill n=4")
+    assert "--set n=VALUE" in asktell("tell wing -", stdin="a,kind,lift\n0.123,u,5\n", code=2).stderr
+    asktell("tell wing -", stdin=f"a,kind,lift\n{pending.x[0]},{pending.x[1]},5\n")
+    assert Designer.open("wing").runs[3].y == 5
+
+
+def test_a_new_call_of_run_must_pass_an_added_input_on(asktell):
+    asktell("amend wing --input n=1:9:int --fill n=4")
+    assert "gained the input n" in asktell("run wing --budget 6 -- echo {a} {kind}", code=2).stderr

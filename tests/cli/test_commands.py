@@ -186,7 +186,13 @@ def test_runs_that_could_not_be_written_out_are_cancelled(wing, monkeypatch):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a POSIX shell")
 @pytest.mark.parametrize(
-    "page", ["files.md", "storage.md", "amending.md", pytest.param("command-line.md", marks=pytest.mark.slow)]
+    "page",
+    [
+        "files.md",
+        "storage.md",
+        *(pytest.param(page, marks=pytest.mark.slow) for page in ("amending.md", "fields.md")),
+        pytest.param("command-line.md", marks=pytest.mark.slow),
+    ],
 )
 def test_the_shell_examples_in_the_docs_run(page, tmp_path):
     blocks = re.findall(r"```sh\n(.*?)```", (DOCS / page).read_text(encoding="utf-8"), re.DOTALL)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint
 
-from asktell import Choice, Designer, InputError, Integer, Output, Real, Space
+from asktell import Choice, DataWarning, Designer, InputError, Integer, Output, Real, Space
 from asktell.criteria import EI
 from asktell.designer import engine_of
 from asktell.study import Study
@@ -213,3 +213,40 @@ def test_a_mistake_changes_nothing(changes, message, tmp_path):
         designer.amend(**changes)
     assert {path: path.read_bytes() for path in tmp_path.rglob("*.json")} == before
     assert designer.ask(1).shape == (1, 2)
+
+
+def test_a_script_that_amends_can_run_again_without_undoing_later_amendments(tmp_path):
+    def script():
+        designer = Designer({"a": (0, 1)}, path=tmp_path)
+        designer.amend({"a": (0, 2)})
+        designer.amend({"a": (0, 2), "c": (0, 1)}, fill={"c": 0.5})
+        return designer
+
+    script().tell([1, 1], 3)
+    Designer.open(tmp_path).amend({"a": (0, 5), "c": (0, 1)})
+    assert script().space.inputs["a"].high == 5
+
+
+def test_old_points_can_be_told_after_an_amended_study_is_saved(tmp_path):
+    designer = Designer({"a": (0, 1)})
+    X = designer.ask(2)
+    designer.amend({"a": (0, 1), "c": (0, 1)}, fill={"c": 0.5})
+    designer.save(tmp_path)
+    Designer.open(tmp_path).tell(X, [1, 2])
+    assert designer.X.tolist() == [[x, 0.5] for x in X[:, 0]]
+
+
+def test_the_best_run_is_on_the_new_steps_and_a_fill_is_one_value():
+    designer = Designer({"a": (0, 1)})
+    designer.tell([0.25, 0.6], [2, 1])
+    designer.amend({"a": Real(0, 1, step=0.25)})
+    assert designer.best.id == 1
+    with pytest.raises(InputError, match="the one value"):
+        designer.amend({"a": (0, 1), "c": (0, 1)}, fill={"c": np.zeros(2)})
+
+
+def test_asking_goes_on_while_no_result_has_a_logarithm():
+    designer = Designer([(0, 1)], outputs=Output(log=True))
+    with pytest.warns(DataWarning):
+        designer.tell(designer.ask(5), np.zeros(5))
+    assert len(designer.ask(2)) == 2

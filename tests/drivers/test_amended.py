@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from asktell import Designer, InputError
+from asktell import DataWarning, Designer, InputError
 from asktell.drivers import Command, run
 
 AMEND = "asktell amend ../.. --input a=2:3 --input c=5:6 --fill c=0 --output z"
@@ -44,3 +44,17 @@ def test_a_command_that_cannot_pass_a_new_input_on_stops(new):
     with pytest.raises(InputError, match="gained the input c"):
         run(designer, Command(["sh", "-c", f"{AMEND}; echo {{a}} # {{b}}"]), budget=4)
     assert [each.status for each in designer.runs] == ["done"]
+
+
+def test_an_old_script_that_starts_after_an_amendment(tmp_path):
+    def script(budget):
+        designer = Designer({"a": (0, 1)}, outputs="lift", initial=9, path=tmp_path)
+        run(designer, lambda point: point["a"], budget=budget, progress=False)
+        return designer
+
+    script(2).amend(outputs=["lift", "drag"])
+    designer = script(4)
+    assert (designer.y[:, 0] == designer.X[:, 0]).all() and len(designer.X) == 4
+    designer.amend({"a": (0, 1), "flap": (0, 30)}, fill={"flap": 0})
+    with pytest.warns(DataWarning, match="gained the input flap since this Designer was defined"):
+        script(4)

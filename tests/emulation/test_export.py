@@ -14,7 +14,7 @@ import onnxruntime
 import pytest
 import torch
 
-from asktell import Choice, Designer, InputError, Integer, NoDataError, Output, Real, problems
+from asktell import Choice, Designer, Field, InputError, Integer, NoDataError, Output, Real, problems
 from asktell.designer import engine_of
 from asktell.emulation.export.to_onnx import onnx_model
 from asktell.emulation.export.tracing import trace
@@ -144,14 +144,14 @@ def test_every_member_of_the_default_can_be_traced():
             posterior = member.fit(data, restart=True).posterior
             graphs = trace(lambda X, p=posterior: [p.mean(X), p.variance(X)], data.X[:1].clone())
             expected = posterior.mean(torch.tensor(U)), posterior.variance(torch.tensor(U))
-        found = by_onnx(onnx_model(*graphs, {"source": "", "inputs": [{}] * 2, "outputs": [{}]}), U)
+        found = by_onnx(onnx_model(*graphs, {"source": "", "inputs": [{}] * 2, "outputs": [{"shape": []}]}), U)
         np.testing.assert_allclose(found, expected, atol=1e-5, rtol=1e-3)
 
 
 def test_functions_that_onnx_runtime_lacks_in_doubles():
     x = torch.tensor(np.outer([1, -1], [0, 1e-17, 1e-9, 0.3, 0.99]).reshape(-1, 1))
     for function in (lambda x: [x.log1p(), x.expm1()]), (lambda x: [(6 * x).erfc(), torch.special.ndtr(9 * x) + 1]):
-        model = onnx_model(*trace(function, x[:1].clone()), {"source": "", "inputs": [{}], "outputs": [{}]})
+        model = onnx_model(*trace(function, x[:1].clone()), {"source": "", "inputs": [{}], "outputs": [{"shape": []}]})
         np.testing.assert_allclose(by_onnx(model, x.numpy()), torch.cat(function(x), 1).T, rtol=1e-12)
 
 
@@ -197,3 +197,43 @@ def test_anything_else_is_refused_by_name(surrogate, path, message):
 def test_a_study_without_results_has_nothing_to_export():
     with pytest.raises(NoDataError):
         Designer(SQUARE).export("wing.c")
+
+
+@pytest.mark.parametrize("shape", [(40,), pytest.param((10, 9), marks=pytest.mark.slow)])
+def test_an_aligned_field_with_gaps(shape):
+    axes = np.meshgrid(*(np.linspace(0, 1, size) for size in shape), indexing="ij")
+
+    def source(X):
+        y = np.array(
+            [np.exp(-sum((axis - 0.3 - 0.4 * at) ** 2 for axis, at in zip(axes, x, strict=False)) / 0.03) for x in X]
+        )
+        y[0, -2:] = np.nan
+        return (1 + y.T * (1 + X[:, 1])).T
+
+    designer = fitted(SQUARE, source, 14, outputs=Field(shape=shape, log=len(shape) > 1))
+    assert "Aligned" in [type(model).__name__ for _, model in posterior_of(designer).models]
+    check(designer)
+
+
+def test_a_field_beside_a_number_lies_where_the_file_says():
+    designer = fitted(
+        SQUARE,
+        lambda X: {"u": np.sin(X[:, :1] + [0, 1, 2]), "v": X[:, 1]},
+        6,
+        outputs={"u": Field(shape=3), "v": 1},
+        surrogate="gp",
+    )
+    designer.export("wing.onnx")
+    mean = np.column_stack(list(designer.predict(X := np.array([[0.3, 0.6]])).mean.values()))
+    assert by_c(designer, X, 4) == pytest.approx(mean) and by_onnx(Path("wing.onnx").read_bytes(), X)[
+        0
+    ] == pytest.approx(mean)
+    assert re.search(r'mean\[0 to 2\] +"u".*\n.*mean\[3\] +"v"', Path("wing.c").read_text())
+
+
+def test_a_choice_that_is_no_longer_listed_has_no_code():
+    designer = fitted(
+        {"a": (0, 1), "kind": Choice(["u", "v", "w"])}, lambda X: X[:, 0].astype(float), 6, surrogate="gp"
+    )
+    designer.amend({"a": (0, 1), "kind": Choice(["v", "w"])})
+    assert np.isnan(by_c(designer, np.array([[0.5, 0], [0.5, 1], [0.5, 2]]), 1)[:, 0]).tolist() == [False, False, True]

@@ -28,7 +28,8 @@ def plot(
     chosen = _columns(snapshot, inputs, kind, layouts.KINDS[kind].most_inputs)
     if at is not None and kind not in layouts.SLICES:
         raise InputError(f"A {kind!r} plot is not a slice. Leave `at` out, or plot one of {', '.join(layouts.SLICES)}.")
-    held = held_inputs(snapshot, {} if at is None else at, chosen)
+    fields = kind != "criterion" and all(snapshot.settings.kinds[k].shape for k in snapshot.indices(output, "plot"))
+    held = held_inputs(snapshot, {} if at is None else at, chosen, whole=fields)
     # The runs in a plane are the same for every output. Along one input they are drawn at their results.
     in_plane = kind == "runs" and len(chosen or snapshot.settings.space.names) > 1
     shared = output is None and (kind == "criterion" or in_plane)
@@ -45,14 +46,14 @@ def plot(
     return canvas.shown_figure(layouts.rows(snapshot, kind, columns[:MOST_OUTPUTS], chosen, held, shared), note)
 
 
-def held_inputs(snapshot: Snapshot, at: Any, chosen: list[int] | None = None) -> dict[str, Any]:
-    """`at`, checked: the values at which slices hold some of the inputs."""
+def held_inputs(snapshot: Snapshot, at: Any, chosen: list[int] | None = None, whole: bool = False) -> dict[str, Any]:
+    """`at`, checked: the values at which slices hold some of the inputs; for fields, perhaps the `whole` point."""
     space = snapshot.settings.space
     if not isinstance(at, Mapping):
         raise InputError(f"at must be a dict from an input's name to its value, not {at!r:.60}.")
     if unknown := [name for name in at if name not in space.names]:
         raise InputError(f"There is no input {unknown[0]!r}. The inputs are {', '.join(map(repr, space.names))}.")
-    if len(at) == space.dimension or any(space.names[j] in at for j in chosen or ()):
+    if (len(at) == space.dimension and not whole) or any(space.names[j] in at for j in chosen or ()):
         raise InputError("An input is either drawn along or held. Leave those that are drawn out of `at`.")
     X = space.parse(space.as_dict(space.from_cube(np.full((1, space.dimension), 0.5))[0]) | dict(at))
     if not space.inside(X)[0]:

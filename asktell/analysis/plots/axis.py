@@ -117,7 +117,7 @@ def mark_along(ax: Axes, snapshot: Snapshot, k: int, axis: Axis, *, results: boo
     """The results against one input, with the runs that have none along the foot of the panel."""
     for status, rows in runs_by_status(snapshot, k, [axis]).items():
         x = axis.place(snapshot.table.X[rows, axis.j])
-        if status == "done" and results:
+        if status == "done" and results and not snapshot.settings.kinds[k].shape:
             mark(ax, status, x, snapshot.table.y[rows, k], faint=faint, zorder=1.5 if faint else 4)
         else:
             mark(ax, status, x, np.zeros(len(x)), transform=ax.get_xaxis_transform())

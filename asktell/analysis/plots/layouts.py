@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +11,12 @@ import numpy as np
 from asktell.analysis.diagnostics import FEWEST_RESULTS, Diagnosis, diagnose
 from asktell.analysis.effects import MainEffect, conditional_effects, main_effect
 from asktell.analysis.plots import panels
-from asktell.analysis.plots.canvas import Row, short
-from asktell.analysis.plots.slices import Slice
+from asktell.analysis.plots.canvas import Panel, Row, short
+from asktell.analysis.plots.fields import FieldPanels
+from asktell.analysis.plots.slices import Slice, centre_of, point_text
 from asktell.analysis.sensitivity import Sensitivity, rough_totals, sensitivity
 from asktell.analysis.snapshot import Snapshot
-from asktell.errors import NoDataError
+from asktell.errors import InputError, NoDataError
 
 _ACROSS = 4
 _MOST_EFFECTS = 12
@@ -61,7 +63,7 @@ class Layout:
 
     def effects(self, most: int = _MOST_EFFECTS) -> list[Row]:
         columns = self.chosen or self._ranked[:most]
-        drawn = [partial(panels.effect, self.snapshot, self.k, j, self._effect(j)) for j in columns]
+        drawn = list(map(self._effect_panel, columns))
         title = "Mean over the feasible region at each value" if self._tied else "Main effects"
         if not self.chosen and len(columns) < self.space.dimension:
             title += f": the {len(columns)} of {self.space.dimension} inputs that matter most"
@@ -76,10 +78,19 @@ class Layout:
         height = 1.3 + 0.35 * min(self.space.dimension, panels.MOST_BARS)
         return [Row([partial(panels.indices, found, self.name)], height=height)]
 
-    def check(self, panel: Callable[..., None]) -> list[Row]:
+    def validation(self) -> list[Row]:
+        return [Row([partial(panels.validation, self._diagnosed(), self.snapshot, self.k)], width=5.4)]
+
+    def history(self) -> list[Row]:
+        return [Row([partial(panels.history, self._diagnosed(), self.snapshot, self.k)], width=5.4)]
+
+    def _diagnosed(self) -> Diagnosis:
         if self.results < FEWEST_RESULTS:
             raise NoDataError(f"This plot needs at least {FEWEST_RESULTS} results of {self.name!r}. Tell more runs.")
-        return [Row([partial(panel, self.diagnosis(), self.snapshot, self.k)], width=5.4)]
+        return self.diagnosis()
+
+    def _effect_panel(self, j: int) -> Panel:
+        return partial(panels.effect, self.snapshot, self.k, j, self._effect(j))
 
     def _has_criterion(self) -> bool:
         try:
@@ -113,21 +124,60 @@ class Layout:
         return [j for j in np.argsort(-importance, kind="stable").tolist() if j in free]
 
 
+class FieldLayout(Layout):
+    """The same plots of a curve or a field. Its mean and std are those at one point: the centre, but for `at`."""
+
+    @cached_property
+    def _panels(self) -> FieldPanels:
+        return FieldPanels(self.snapshot, self.k)
+
+    def overview(self) -> list[Row]:
+        if self.results < FEWEST_RESULTS:
+            return self.quantity("mean") if self.results else super().overview()
+        (shown,), (checked,) = self.quantity("mean"), self.validation()
+        return [Row([*shown.panels, *checked.panels], f"Left: p{shown.title[1:]}", _WIDE, 3.4)]
+
+    def quantity(self, name: str) -> list[Row]:
+        if name == "criterion":
+            return super().quantity(name)
+        if self.chosen:
+            raise InputError(f"{self.name} is drawn along its own nodes. Say where with `at`, and leave out `inputs`.")
+        x = centre_of(self.snapshot, self.k, self.at)
+        return [
+            Row(
+                [partial(getattr(self._panels, name), x)], f"Predicted at {point_text(self.space.as_dict(x))}", 6.4, 4.2
+            )
+        ]
+
+    def validation(self) -> list[Row]:
+        found = self._diagnosed()
+        drawn = (
+            partial(self._panels.held_out, found._held_out[self.k], found.ids),
+            partial(self._panels.error, found._scores[self.k]),
+        )
+        return [Row(drawn, width=10.5)]
+
+    def _effect_panel(self, j: int) -> Panel:
+        return partial(self._panels.effect, j, self._effect(j))
+
+    def bars(self, found: Sensitivity) -> list[Row]:
+        ranked = np.argsort(-found.total, kind="stable").tolist()
+        groups = [ranked] if self._panels.field.is_curve else [[j] for j in ranked[:3]]
+        along = [partial(self._panels.indices, found.along[self.name], group) for group in groups]
+        return [*super().bars(found), Row(along, width=6.4 if len(along) == 1 else _WIDE, height=3.2)]
+
+
 class Kind(NamedTuple):
     rows: Callable[[Layout], list[Row]]
     most_inputs: int
 
 
 KINDS = {
-    "overview": Kind(Layout.overview, 2),
-    "mean": Kind(partial(Layout.quantity, name="mean"), 2),
-    "std": Kind(partial(Layout.quantity, name="std"), 2),
-    "criterion": Kind(partial(Layout.quantity, name="criterion"), 2),
-    "runs": Kind(Layout.runs, 2),
-    "effects": Kind(Layout.effects, 40),
-    "sensitivity": Kind(Layout.sensitivity, 0),
-    "validation": Kind(partial(Layout.check, panel=panels.validation), 0),
-    "history": Kind(partial(Layout.check, panel=panels.history), 0),
+    "overview": Kind(methodcaller("overview"), 2),
+    **{name: Kind(methodcaller("quantity", name), 2) for name in ("mean", "std", "criterion")},
+    "runs": Kind(methodcaller("runs"), 2),
+    "effects": Kind(methodcaller("effects"), 40),
+    **{name: Kind(methodcaller(name), 0) for name in ("sensitivity", "validation", "history")},
 }
 SLICES = ("overview", "mean", "std", "criterion")
 
@@ -150,4 +200,5 @@ def layouts(
     shared: bool = False,
 ) -> list[Layout]:
     diagnosis = cache(partial(diagnose, snapshot))  # one for all, as its history refits every output
-    return [Layout(snapshot, k, chosen, at, shared, diagnosis) for k in outputs]
+    kinds = [FieldLayout if kind.shape else Layout for kind in snapshot.settings.kinds]
+    return [kinds[k](snapshot, k, chosen, at, shared, diagnosis) for k in outputs]

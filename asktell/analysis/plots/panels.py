@@ -24,7 +24,10 @@ def runs(snapshot: Snapshot, k: int | None, columns: list[int], ax: Axes) -> Non
     if len(axes) == 1:
         assert k is not None
         mark_along(ax, snapshot, k, axes[0])
-        label_output(ax, snapshot, k)
+        if snapshot.settings.kinds[k].shape:
+            ax.set_yticks([])
+        else:
+            label_output(ax, snapshot, k)
     else:
         mark_across(ax, snapshot, k, *axes)
     ax.autoscale_view()
@@ -56,8 +59,7 @@ def indices(found: Sensitivity, output: str, ax: Axes) -> None:
 
 
 def validation(diagnosis: Diagnosis, snapshot: Snapshot, k: int, ax: Axes) -> None:
-    figures = diagnosis.observed, diagnosis.predicted, diagnosis.std, diagnosis.z
-    table = np.array([values.reshape(len(values), -1)[:, k] for values in figures])
+    table = np.array(diagnosis._held_out[k])
     rows, log = ~np.isnan(table[1]), snapshot.settings.kinds[k].log
     (observed, predicted, std, z), ids = table[:, rows], diagnosis.ids[rows]
     ends = [observed.min(), observed.max()]

@@ -36,7 +36,7 @@ class Slice:
         self._log = snapshot.settings.kinds[k].log
         self.axes = [Axis(self.space, j, _COUNTS[len(columns)]) for j in columns]
         self.held = [Axis(self.space, j) for j in range(self.space.dimension) if j not in columns]
-        self.centre = self.space.parse(self.space.as_dict(_centre(snapshot, k)) | dict(at))[0]
+        self.centre = centre_of(snapshot, k, at)
         grids = np.meshgrid(*(axis.values for axis in self.axes))
         X = np.tile(self.centre, (grids[0].size, 1))
         for axis, grid in zip(self.axes, grids, strict=True):
@@ -53,7 +53,7 @@ class Slice:
         if self.cloud:
             return "Feasible points and runs, projected"
         point = self.space.as_dict(self.centre)
-        held = ", ".join(f"{short(axis.name)} = {_brief(point[axis.name])}" for axis in self.held)
+        held = point_text({axis.name: point[axis.name] for axis in self.held})
         return held and f"Runs projected on the slice at {held}"
 
     @cached_property
@@ -63,7 +63,7 @@ class Slice:
     @cached_property
     def std(self) -> np.ndarray:
         self.snapshot.posterior(self.k)
-        return self._on_grid(self.snapshot.emulator.std(self.X)[:, self.k])
+        return self._on_grid(self.snapshot.emulator.std(self.X, self.k))
 
     @cached_property
     def criterion(self) -> np.ndarray:
@@ -134,7 +134,8 @@ class Slice:
             drawn = ax.contourf(first.positions, second.positions, values, levels=levels, extend=extend, **style)
         else:
             drawn = ax.pcolormesh(first.edges(), second.edges(), values, **style)
-        ax.figure.colorbar(drawn, ax=ax, ticks=LogLocator() if log else MaxNLocator(6), pad=0.03, extend=extend)
+        ticks = LogLocator(subs=(1, 2, 5) if levels[-1] < 1e3 * levels[0] else (1,)) if log else MaxNLocator(6)
+        ax.figure.colorbar(drawn, ax=ax, ticks=ticks, format="%g" if log else None, pad=0.03, extend=extend)
 
     def _partition(self, ax: Axes) -> None:
         """Outline the leaves that the slice passes through."""
@@ -156,6 +157,16 @@ class Slice:
             outline = Rectangle((left, bottom), right - left, top - bottom, fill=False, color="black", zorder=3)
             outline.set(linewidth=1.1, path_effects=halo, label="partition")
             ax.add_patch(outline)
+
+
+def centre_of(snapshot: Snapshot, k: int, at: Mapping[str, Any]) -> np.ndarray:
+    """(d,) the point with the values `at`, and the other inputs in the middle."""
+    space = snapshot.settings.space
+    return space.parse(space.as_dict(_centre(snapshot, k)) | dict(at))[0]
+
+
+def point_text(point: Mapping[str, Any]) -> str:
+    return ", ".join(f"{short(name)} = {_brief(value)}" for name, value in point.items())
 
 
 def _centre(snapshot: Snapshot, k: int) -> np.ndarray:

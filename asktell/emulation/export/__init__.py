@@ -8,6 +8,7 @@ import os
 from functools import partial
 from importlib.metadata import version
 from importlib.util import find_spec
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,6 @@ from torch import Tensor
 from asktell.emulation.emulator import Emulator
 from asktell.emulation.export.to_c import c_source
 from asktell.emulation.export.tracing import trace
-from asktell.emulation.moments import mean_of, std_of
 from asktell.errors import InputError, MissingExtraError
 from asktell.space import Choice, Space
 from asktell.study import Settings, recipes
@@ -26,6 +26,7 @@ from asktell.surrogates.compute import computing
 
 SURROGATES = ("auto", "gp", "treed", "ensemble")
 MOST_RESULTS = {".c": 15_000, ".onnx": 3_000}  # std needs matrices of the results squared, and ONNX ends at 2 GB
+MOST_VALUES = 10**7
 
 
 def check_export(path: Any, settings: Settings) -> Path:
@@ -49,8 +50,12 @@ def export(emulator: Emulator, path: Path) -> None:
     suffix, space = path.suffix.lower(), emulator.settings.space
     if emulator.size > MOST_RESULTS[suffix]:
         raise InputError(f"A {suffix} file takes at most {MOST_RESULTS[suffix]:,} results. Export the mean, as .c.")
+    if (values := sum(emulator.size * kind.size for kind in emulator.settings.kinds)) > MOST_VALUES:
+        raise InputError(
+            f"An export takes at most {MOST_VALUES:,} values over all runs, not {values:,}. Use fewer nodes."
+        )
     example = emulator.tensor(space.region.encode(emulator.table.X[emulator.used.any(1)][:1]))
-    moments = [mean_of] if suffix == ".c" else [mean_of, std_of]
+    moments = ["mean"] if suffix == ".c" else ["mean", "std"]
     with computing(emulator.size):
         outputs = trace(partial(_evaluate, emulator, moments), example)
     if suffix == ".c":
@@ -69,9 +74,19 @@ def describe(emulator: Emulator) -> dict[str, Any]:
     """What a file says of itself, in plain JSON values."""
     settings = emulator.settings
     inputs = [{"name": name, **_input(kind)} for name, kind in settings.space.inputs.items()]
+    starts = accumulate((kind.size for kind in settings.kinds), initial=0)
     outputs = [
-        {"name": name, "unit": kind.unit, "log": bool(kind.log), "results": int(count)}
-        for name, kind, count in zip(settings.output_names, settings.kinds, emulator.used.sum(0), strict=True)
+        {
+            "name": name,
+            "unit": kind.unit,
+            "log": bool(kind.log),
+            "results": int(count),
+            "shape": list(kind.shape),
+            "start": start,
+        }
+        for name, kind, count, start in zip(
+            settings.output_names, settings.kinds, emulator.used.sum(0), starts, strict=False
+        )
     ]
     source = f"asktell {version('asktell')}, surrogate {recipes.describe(settings.surrogate)}"
     return {"source": source, "inputs": inputs, "outputs": outputs}
@@ -83,11 +98,14 @@ def _input(kind: Any) -> dict[str, Any]:
     return {"values": list(kind.values), "codes": kind.encode(np.array(kind.values, dtype=object)).tolist()}
 
 
-def _evaluate(emulator: Emulator, moments: list[Any], X: Tensor) -> list[Tensor]:
+def _evaluate(emulator: Emulator, moments: list[str], X: Tensor) -> list[Tensor]:
     U, invalid = _to_unit(emulator.settings.space, X)
-    nothing = X.new_full((len(X),), torch.nan)
-    columns = [[nothing if each is None else moment(each, U) for each in emulator.posteriors] for moment in moments]
-    return [torch.stack(parts, 1) + invalid for parts in columns]
+    pairs = [
+        (each, X.new_full((len(X), kind.size), torch.nan))
+        for each, kind in zip(emulator.responses, emulator.settings.kinds, strict=True)
+    ]
+    columns = [[getattr(each, moment)(U) if each else nothing for each, nothing in pairs] for moment in moments]
+    return [torch.cat(parts, 1) + invalid for parts in columns]
 
 
 def _to_unit(space: Space, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -96,7 +114,7 @@ def _to_unit(space: Space, X: Tensor) -> tuple[Tensor, Tensor]:
     for x, kind in zip(X.split(1, 1), space.inputs.values(), strict=True):
         if isinstance(kind, Choice):
             columns.append((x == X.new_tensor(kind.encode(np.array(kind.known, dtype=object)))).to(X))
-            unknown.append(columns[-1].sum(1, keepdim=True).log())
+            unknown.append(columns[-1][:, : kind.levels].sum(1, keepdim=True).log())
         else:
             scaled, ends = (x.log(), np.log) if kind.log else (x, np.asarray)
             low, high = ends([float(kind.frame.low), float(kind.frame.high)]).tolist()

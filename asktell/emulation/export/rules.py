@@ -13,7 +13,21 @@ _ILL_CONDITIONED = 1e4
 FUNCTIONS = {
     **{
         name: name
-        for name in ("add", "sub", "mul", "div", "where", "abs", "sqrt", "exp", "expm1", "log", "log1p", "erfc")
+        for name in (
+            "add",
+            "sub",
+            "mul",
+            "div",
+            "where",
+            "abs",
+            "sqrt",
+            "exp",
+            "expm1",
+            "log",
+            "log1p",
+            "erfc",
+            "floor",
+        )
     },
     **{"maximum": "max", "clamp_min": "max", "minimum": "min", "clamp_max": "min", "lt": "less", "eq": "equal"},
 }
@@ -60,6 +74,13 @@ def _index_add(total: Tensor, dim: int, rows: Tensor, terms: Tensor) -> Tensor:
     return total + terms
 
 
+def _gather(source: Tensor, dim: int, index: Tensor, **_: Any) -> Tensor:
+    if dim % source.ndim != source.ndim - 1:
+        raise NotImplementedError("only a gather along the last axis can be exported")
+    starts = torch.arange(0, source.numel(), source.shape[-1], device=source.device).reshape(*source.shape[:-1], 1)
+    return source.reshape(-1)[index + starts]
+
+
 COMPOSITES: dict[str, Callable[..., Tensor]] = {
     "copy": lambda _, source, *rest: source.clone(),
     "fill": lambda x, value: torch.zeros_like(x) + value,
@@ -84,5 +105,6 @@ COMPOSITES: dict[str, Callable[..., Tensor]] = {
     "linalg_solve_triangular": _solve,
     "_cdist_forward": _distances,
     "_euclidean_dist": _distances,
+    "gather": _gather,
     "index_add": _index_add,
 }

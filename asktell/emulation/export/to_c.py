@@ -1,6 +1,7 @@
 """A graph as one C99 function that needs only libm."""
 
 import json
+import math
 import re
 import textwrap
 from collections import Counter
@@ -15,7 +16,7 @@ _FORMS = {
     **{"add": "({} + {})", "sub": "({} - {})", "mul": "({} * {})", "div": "({} / {})", "abs": "fabs({})"},
     **{"max": "larger({}, {})", "min": "smaller({}, {})", "less": "(double)({} < {})", "equal": "(double)({} == {})"},
     **{"where": "({} != 0 ? {} : {})"},
-    **{name: name + "({})" for name in ("sqrt", "exp", "expm1", "log", "log1p", "erfc")},
+    **{name: name + "({})" for name in ("sqrt", "exp", "expm1", "log", "log1p", "erfc", "floor")},
 }
 _HELPERS = """\
 static inline double larger(double a, double b) { return a < b ? b : a; }
@@ -43,8 +44,11 @@ def _comment(signature: str, description: dict[str, Any], scratch: int) -> str:
         else:
             what = f"from {entry['low']!r} to {entry['high']!r}{_unit(entry)}"
         lines.append(f"x[{index}]     {_text(entry['name'])}: {what}")
-    for index, entry in enumerate(description["outputs"]):
-        lines.append(f"mean[{index}]  {_text(entry['name'])}{_unit(entry)}, from {entry['results']} results")
+    for entry in description["outputs"]:
+        start, shape = entry["start"], entry["shape"]
+        place = f"{start} to {start + math.prod(shape) - 1}" if shape else start
+        layout = f", of shape {shape} with the last index running fastest" * (len(shape) > 1)
+        lines.append(f"mean[{place}]  {_text(entry['name'])}{_unit(entry)}{layout}, from {entry['results']} results")
     lines += [
         "",
         "Outside the ranges the mean is a guess. For a number that an input cannot have, it is NaN.",

@@ -16,16 +16,17 @@ from asktell.errors import InputError
 OPSET, IR_VERSION = 13, 7  # as old as will do, so that old runtimes load it
 _MOST_BYTES = 2**31 - 2**26
 _OPERATORS = {
-    name: name.capitalize() for name in ("add", "sub", "mul", "div", "max", "min", "abs", "sqrt", "exp", "log")
+    name: name.capitalize() for name in ("add", "sub", "mul", "div", "max", "min", "abs", "sqrt", "exp", "log", "floor")
 }
 
 
 def onnx_model(mean: Value, std: Value, description: dict[str, Any]) -> bytes:
-    builder, k = _Builder(), len(description["outputs"])
+    builder, entries = _Builder(), description["outputs"]
+    sizes = entries[0]["shape"] if len(entries) == 1 else [mean.size]
     for node in in_order([mean, std]):
         builder.names[node] = builder.emit(node)
     for name, value in ("mean", mean), ("std", std):
-        shape = builder.whole([-1, k] if k > 1 else [-1])
+        shape = builder.whole([-1, *sizes])
         builder.nodes.append(helper.make_node("Reshape", [builder.rows(value), shape], [name]))
     if sum(len(key) for key in builder.constants) > _MOST_BYTES:
         raise InputError("This surrogate would be over 2 GB, which ONNX cannot hold. Export the mean, as .c.")
@@ -34,13 +35,14 @@ def onnx_model(mean: Value, std: Value, description: dict[str, Any]) -> bytes:
         return helper.make_tensor_value_info(name, TensorProto.DOUBLE, shape, json.dumps(entries))
 
     inputs = [port("X", ["m", len(description["inputs"])], description["inputs"])]
-    outputs = [port(name, ["m", k] if k > 1 else ["m"], description["outputs"]) for name in ("mean", "std")]
+    outputs = [port(name, ["m", *sizes], description["outputs"]) for name in ("mean", "std")]
     graph = helper.make_graph(builder.nodes, "surrogate", inputs, outputs, list(builder.constants.values()))
     model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", OPSET)], ir_version=IR_VERSION)
     model.producer_name = "asktell"
     model.doc_string = (
         f"A surrogate's mean and standard deviation, from {description['source']}. X has a row for each point and a "
-        "column for each of the metadata's inputs, where a choice goes by its code."
+        "column for each of the metadata's inputs, where a choice goes by its code. Several outputs lie side by side, "
+        "each from the column that is its start."
     )
     helper.set_model_props(model, {part: json.dumps(description[part]) for part in ("inputs", "outputs")})
     return model.SerializeToString()

@@ -24,7 +24,7 @@ _SMALLEST_VARIANCE = 1e-24
 _ABSENT = 1e30  # the noise of a row that only pads a batch
 _FAR = 1e6
 _TAILS = 3  # degrees of freedom of every prior
-_BATCH_ELEMENTS = 2**19  # beyond this, a batch leaves the cache and is slower than a loop
+BATCH_ELEMENTS = 2**19  # beyond this, a batch leaves the cache and is slower than a loop
 
 
 class NoiseShape(Parameters):
@@ -183,13 +183,17 @@ class Model(gpytorch.Module):
         by_logs = by_diagonal * diagonal
         by_nugget = (by_diagonal * self.nugget(data.X) * data.noise.isnan()).sum(-1)
         by_variance = 0.5 * (freedom.clamp_min(1) - solution.misfit / variance) - by_logs.sum(-1) + by_nugget
+        return self._with_prior(value + rest, by_nugget, by_variance)
+
+    def _with_prior(self, value: Tensor, by_nugget: Tensor, by_variance: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """The loss and its gradient, from those of the likelihood. The parts' own are where autograd left them."""
         found = [
-            value + rest,
+            value,
             by_nugget,
             by_variance,
             *(torch.zeros_like(p) if p.grad is None else p.grad for p, _ in self._free),
         ]
-        packed = torch.cat([part.reshape(*vector.shape[:-1], -1) for part in found], -1).cpu().numpy()
+        packed = torch.cat([part.reshape(*self.vector.shape[:-1], -1) for part in found], -1).cpu().numpy()
         deviation = (self.vector - self._centre) / self._spread
         share = 1 + deviation**2 / _TAILS
         prior = (_TAILS + 1) / 2 * np.log(share).sum(-1)
@@ -204,7 +208,7 @@ class Model(gpytorch.Module):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The lowest loss from each of B starts, and its vector. Each sees its row of the (B, n) mask, or every run."""
         mask = np.ones((len(starts), len(data.y)), bool) if seen is None else seen
-        most = max(1, _BATCH_ELEMENTS // len(data.y) ** 2) if self._batched else 1
+        most = max(1, BATCH_ELEMENTS // len(data.y) ** 2) if self._batched else 1
 
         @cache
         def runs(searches: tuple[int, ...]) -> Data:

@@ -66,6 +66,11 @@ class Solution:
         update = inverse.addmm_ if inverse.ndim == 2 else inverse.baddbmm_
         return update(parts, parts.mT, beta=0.5, alpha=-0.5)
 
+    def precision(self) -> Tensor:
+        """(..., n, n) K⁻¹ with the trend projected out."""
+        trend = self._trend_part()
+        return torch.cholesky_inverse(self.L) - trend @ trend.mT
+
     def precision_diagonal(self) -> Tensor:
         """(n,) diagonal of K⁻¹ with the trend projected out, from a block of columns of L⁻¹ at a time."""
         n, block = len(self.L), 1024

@@ -1,0 +1,50 @@
+"""A surrogate's answers at the user's points, arranged as the outputs were declared."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from asktell.emulation.emulator import Emulator
+from asktell.errors import ExtrapolationWarning
+from asktell.prediction import Prediction, prediction
+from asktell.study.settings import whole_number
+
+_SLACK = 1e-6  # of a range, for a bound that has been rounded
+
+
+class Predictor:
+    """For the outputs `columns` at the (m, d) points `X`. It warns if any lies beyond both the bounds and the runs."""
+
+    def __init__(self, emulator: Emulator, X: np.ndarray, columns: list[int]) -> None:
+        self._emulator, self._settings, self._X, self._columns = emulator, emulator.settings, X, columns
+        space = self._settings.space
+        runs, U = space.to_unit(emulator.table.X[emulator.used.any(1)]), space.to_unit(X)
+        outside = (runs.min(0, initial=0) - _SLACK > U) | (runs.max(0, initial=1) + _SLACK < U)
+        if outside.any():
+            names = ", ".join(dict.fromkeys(space.names[j] for j in space.owner[outside.any(0)]))
+            row, column = np.argwhere(outside)[0]
+            name = space.names[space.owner[column]]
+            warnings.warn(
+                f"{outside.any(1).sum():,} of {len(X):,} point(s) lie outside the bounds of {names}, such as "
+                f"{name} = {space.as_dict(X[row])[name]:.6g}. The mean there is a guess, and std grows with the "
+                "distance. Check the units, or study a wider range.",
+                ExtrapolationWarning,
+                stacklevel=4,
+            )
+
+    def prediction(self) -> Prediction:
+        logs = self._each(lambda _, k: np.array([self._settings.kinds[k].log]))
+        return prediction(self._each(self._emulator.mean), self._each(self._emulator.std), logs)
+
+    def gradient(self) -> Any:
+        return self._each(self._emulator.gradient)
+
+    def sample(self, count: int, seed: int | None) -> Any:
+        count = whole_number(count, "The count of draws")
+        start = self._settings.seed if seed is None else whole_number(seed, "seed")
+        return self._each(lambda X, k: self._emulator.sample(X, k, count, start), axis=2)
+
+    def _each(self, function: Callable[[np.ndarray, int], np.ndarray], axis: int = 1) -> Any:
+        return self._settings.arranged([function(self._X, k) for k in self._columns], axis)

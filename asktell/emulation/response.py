@@ -1,0 +1,92 @@
+"""An output as users see it: a posterior's mean, spread and draws in their units, for `predict` and all the rest."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from asktell.surrogates import Posterior
+from asktell.surrogates.compute import in_chunks
+
+_FINEST = 1e-9  # of the results' spread, which is as finely as a fit is given them
+
+
+class Response:
+    """One number. The methods take (m, D) unit points and give (m, p) tensors, where p is 1 but for a field.
+
+    `fitted`, `variance` and `errors` are in the standardised units of `data`, and the others in the user's.
+    """
+
+    size = 1
+
+    def __init__(self, posterior: Posterior) -> None:
+        self.posterior, self.data = posterior, posterior.data
+
+    def fitted(self, U: Tensor) -> Tensor:
+        return self.posterior.mean(U)[:, None]
+
+    def variance(self, U: Tensor) -> Tensor:
+        """The expected squared error of `fitted`."""
+        return (self.posterior.error_variance(U).clamp_min(_FINEST**2) + _beyond(self.data.X, U))[:, None]
+
+    def errors(self, U: Tensor, count: int, seed: Any) -> Tensor:
+        """(count, m, p) joint draws of the truth less `fitted`, of the size that `variance` gives."""
+        if self.posterior.gaussian:
+            return unit_draws(self.posterior.covariance(U, U), count, seed)[..., None] * self.variance(U).sqrt()
+        draws = (
+            self.posterior.draws(U, count, int(np.random.default_rng(seed).integers(2**31))) - self.posterior.mean(U)
+        )[..., None]
+        return draws * (self.variance(U) / self.posterior.variance(U).clamp_min(_FINEST**2)[:, None]).sqrt()
+
+    def mean(self, U: Tensor) -> Tensor:
+        """For a fit in logarithms it is the median, which has the least relative error."""
+        return self.data.value_of(self.fitted(U))
+
+    def std(self, U: Tensor) -> Tensor:
+        """Of the noise-free response. For a fit in logarithms it is the mean times that of the logarithm."""
+        std = self.data.scale * self.variance(U).sqrt()
+        return std * self.mean(U) if self.data.log else std
+
+    @torch.enable_grad()
+    def gradient(self, U: Tensor) -> Tensor:
+        """(m, p, D) of `mean`. With many nodes it goes by input: a pullback is linear, and its own pullback pushes."""
+        U = U.detach().requires_grad_()
+        mean = self.mean(U)
+        if self.size == 1:
+            return torch.autograd.grad(mean.sum(), U)[0][:, None]
+        dual = torch.zeros_like(mean, requires_grad=True)
+        (pulled,) = torch.autograd.grad(mean, U, dual, create_graph=True)
+        return torch.stack([torch.autograd.grad(column.sum(), dual, retain_graph=True)[0] for column in pulled.T], -1)
+
+    def sample(self, U: Tensor, count: int, seed: Any) -> Tensor:
+        return self.data.value_of(self.errors(U, count, seed).add_(self.fitted(U)))
+
+    def held_out(self) -> tuple[Tensor, Tensor]:
+        """(n, p) each result less its prediction from the others, and the standard deviation given to that."""
+        validated = self.posterior.validated
+        return validated.residuals[:, None], validated.expected.sqrt()[:, None]
+
+    def spread(self, U: Tensor, error: Tensor) -> Tensor:
+        """The response's standard deviation over the points, where the fit has this root mean square `error`."""
+        # The mean may vary less than the response, by as much as the error. The results nearby say whether it does.
+        (near, weights), y = self.posterior.validated.neighbours(U), self.data.y
+        observed = (weights * (y[near] - (weights * y[near]).sum(1).mean()).square()).sum(1).mean()
+        explained = in_chunks(self.posterior.mean, U, len(y)).var(correction=0)
+        return torch.clamp(observed, explained, explained + error.square()).sqrt()
+
+
+def unit_draws(covariance: Tensor, count: int, seed: Any) -> Tensor:
+    """(count, m) normal draws of variance one, correlated as the (m, m) `covariance` says."""
+    sizes = covariance.diagonal().clamp_min(1e-14 * covariance.diagonal().max().clamp_min(1e-280)).sqrt()
+    correlation = (covariance / sizes / sizes[:, None]).clamp(-1, 1).fill_diagonal_(1)
+    values, vectors = torch.linalg.eigh(correlation)
+    root = torch.nn.functional.normalize(vectors * values.clamp_min(0).sqrt(), dim=1)
+    return covariance.new_tensor(np.random.default_rng(seed).standard_normal((count, len(root)))) @ root.T
+
+
+def _beyond(runs: Tensor, U: Tensor) -> Tensor:
+    """(m,) variance for being outside both the bounds and the runs, where no held-out result vouches for any model."""
+    low, high = runs.aminmax(dim=0)
+    squares = (U - U.clamp(low.clamp_max(0), high.clamp_min(1))).square().sum(1)
+    return 4 * squares * (1 + 16 * squares)

@@ -1,0 +1,216 @@
+"""One curve or field from a file: an array, a matrix, a column of values, or coordinates beside values."""
+
+import io
+import json
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from asktell.errors import InputError
+from asktell.tables import sources
+from asktell.tables.assignments import refuse_alarms
+from asktell.tables.cells import Cells
+from asktell.tables.json_records import is_json
+from asktell.tables.lines import COMMENT, SPACES, fields_of, header_of, lines_of, spaced_labels
+from asktell.tables.names import Names, key
+from asktell.tables.numbers import decimal_marks, parse_number
+from asktell.tables.sheet import Row, Sheet, are_units, with_units
+from asktell.tables.tecplot import read_tecplot
+from asktell.tables.vectors import read_vectors
+
+_COUNTERS = {"index", "#", "i", "no", "no.", "row", "step", "iter", "iteration", "node", "id", ""}
+
+
+class Wanted(NamedTuple):
+    """The field to look for. `nodes` are its (p,) or (p, q) coordinates, or None for a grid."""
+
+    name: str
+    unit: str | None
+    shape: tuple[int, ...]
+    nodes: np.ndarray | None
+    others: Sequence[str] = ()  # the study's other outputs, whose columns are not this one's
+
+
+def read_field(source: sources.Source, wanted: Wanted) -> np.ndarray:
+    """The values, or for a curve with coordinates (2, m): those, then the values."""
+    name = "standard input" if source.path == "-" else str(source.path)
+    content = sources.unpacked(sources.content_of(source.path, name), name)
+    renamed = {theirs: ours for theirs, ours in source.renamed.items() if ours in (wanted.name, *wanted.others)}
+    names = Names(dict.fromkeys(wanted.others) | {wanted.name: wanted.unit}, renamed=renamed)
+    labels: list[str]
+    if (array := _only_array(content, name, wanted, names)) is not None:
+        labels, table = [], array
+    elif sheet := sources.read_binary(content, name, names, source.columns):
+        labels, table = _of_sheet(sheet, names, source.decimal)
+    elif is_json(text := sources.text_of(content, name, names), name) or re.fullmatch(
+        r"\[[-+.,\seE0-9\][]*,[^,]*", text
+    ):
+        labels, table = _of_json(text, name)
+    else:
+        lines = lines_of(text)
+        if sheet := read_tecplot(lines, name) or read_vectors(lines, name):
+            labels, table = _of_sheet(sheet, names, source.decimal)
+        else:
+            labels, table = _of_lines(lines, name, names, source.decimal)
+    return _picked(list(source.columns or labels), table, name, wanted, names)
+
+
+def _only_array(content: bytes, name: str, wanted: Wanted, names: Names) -> np.ndarray | None:
+    """That of a .npy file, or the one of a .npz file that has the field's name and shape."""
+    if not content.startswith((b"\x93NUMPY", b"PK\x03\x04")):
+        return None
+    try:
+        loaded = np.load(io.BytesIO(content), allow_pickle=False)
+    except Exception as error:  # NumPy has many ways to fail on a damaged file
+        raise InputError(f"{name} cannot be read as a NumPy file ({error}). Save a plain array of numbers.") from None
+    if not isinstance(loaded, np.ndarray):
+        labels = [label for label in loaded.files if wanted.name in dict(names.meanings(label))] or loaded.files
+        if len(labels) != 1 or len(wanted.shape) == 1:
+            return None
+        loaded = loaded[labels[0]]
+    if isinstance(loaded, np.ndarray) and loaded.dtype.kind == "c":
+        raise InputError(f"{name} holds complex numbers. Save their size, or make outputs of both parts.")
+    return loaded.astype(float) if isinstance(loaded, np.ndarray) and loaded.dtype.kind in "fiub" else None
+
+
+def _of_sheet(sheet: Sheet, names: Names, decimal: str | None) -> tuple[list[str], np.ndarray]:
+    cells = Cells(sheet, names, decimal)
+    cells.columns = {str(column): column for column in range(len(sheet.header.cells))}
+    rows = [[cells.number(row, column) for column in cells.columns] for row in sheet.rows]
+    return list(sheet.header.cells), np.array(rows).reshape(len(rows), len(cells.columns))
+
+
+def _of_json(text: str, name: str) -> tuple[list[str], np.ndarray]:
+    """Nested lists; or the lists in an object, as columns."""
+    try:
+        found = json.loads(text)
+        if not isinstance(found, dict):
+            return [], np.array(found, dtype=float)
+        lists = {label: np.array(values, dtype=float) for label, values in found.items() if isinstance(values, list)}
+        first, *others = lists.values()
+        return ([], first) if first.ndim > 1 and not others else (list(lists), np.column_stack([first, *others]))
+    except (TypeError, ValueError, RecursionError) as error:
+        raise InputError(f"{name} must hold lists of numbers, of one length ({error}).") from None
+
+
+def _of_lines(lines: list[str], name: str, names: Names, decimal: str | None) -> tuple[list[str], np.ndarray]:
+    """The rows of numbers, whatever titles and page breaks lie between them; and the header above the first."""
+    mark = next(
+        (mark for mark in ";\t," if sum(mark in line for line in lines[-20:]) > min(len(lines), 20) / 2), SPACES
+    )
+    found = {index: cells for index, line in enumerate(lines) if (cells := _cells(line, mark))}
+    if not found:
+        raise InputError(f"{name} has no rows of numbers.")
+    width = Counter(map(len, found.values())).most_common(1)[0][0]
+    rows = [index for index, cells in found.items() if len(cells) == width]
+    if odd := [index for index in found if index > rows[0] and len(found[index]) != width]:
+        raise InputError(f"{name}, line {odd[0] + 1}: the row has {len(found[odd[0]])} numbers, and the rest {width}.")
+    for index in range(rows[0], rows[-1] + 1):
+        if index not in found and re.match(r"\s*[-+]?\.?[0-9]", lines[index]):
+            raise InputError(f"{name}, line {index + 1}: {lines[index].strip()!r:.80} is not a row of numbers.")
+    refuse_alarms(lines, rows[-1] + 1, name, " Take that line out if they are good.")
+    try:
+        table = np.array([found[index] for index in rows], dtype=float)
+    except ValueError:
+        marks = decimal_marks((cell for index in rows for cell in found[index]), mark)
+        numbers = [[parse_number(c, decimal or marks.get("," if "," in c else ".")) for c in found[i]] for i in rows]
+        if unclear := [index for index, row in zip(rows, numbers, strict=True) if None in row]:
+            raise InputError(f"{name}, line {unclear[0] + 1}: say which is the decimal mark, with --decimal.") from None
+        table = np.array(numbers, dtype=float)
+    return _labels(lines[: rows[0]], lines[rows[0]], width, names), table
+
+
+def _cells(line: str, mark: str) -> list[str]:
+    """Those of a row of numbers; none for any other line."""
+    if COMMENT.match(line):
+        return []
+    text = line.strip().strip("[]")
+    cells = [cell.strip(' "') for cell in text.removesuffix(mark * (text.count(mark) > 1)).split(mark)]
+    if mark in (SPACES, "\t"):
+        cells = [field for word in text.replace("(", " ").replace(")", " ").split() for field in fields_of(word)]
+    numeric = any(re.search("[0-9]|nan|inf", cell, re.IGNORECASE) for cell in cells)
+    return cells if numeric and all(parse_number(cell) is not None for cell in cells) else []
+
+
+def _labels(above: list[str], row: str, width: int, names: Names) -> list[str]:
+    lines = [line for line in reversed(above[-20:]) if re.search(r"\w", line)]
+    readings = ([header_of(line, names, row).labels, *spaced_labels(line)] for line in lines)
+    fitting = [Row("", found[0]) for each in readings if (found := [labels for labels in each if len(labels) == width])]
+    if len(fitting) > 1 and are_units(fitting[0].cells, fitting[1], names):
+        return list(with_units(fitting[1], fitting[0].cells).cells)
+    return list(max(fitting, key=lambda header: names.count(header.cells)).cells) if fitting else []
+
+
+def _picked(labels: list[str], table: np.ndarray, name: str, wanted: Wanted, names: Names) -> np.ndarray:
+    if labels and (table.ndim != 2 or len(labels) != table.shape[1]):
+        raise InputError(f"{name} has the shape {table.shape}, which does not fit the columns {', '.join(labels)}.")
+    cells = Cells(Sheet(name, Row("its header", labels), []), names)
+    cells.refuse_other_units([wanted.name])
+    column, is_curve = (
+        cells.columns.get(wanted.name),
+        len(wanted.shape) == 1 and (wanted.nodes is None or wanted.nodes.ndim == 1),
+    )
+    if column is None and (table.ndim != 2 or table.shape == wanted.shape or 1 in table.shape) and not cells.columns:
+        return (
+            table.reshape(wanted.shape) if table.size == max(table.shape, default=0) == np.prod(wanted.shape) else table
+        )
+    if not labels and is_curve and table.shape[0] == 2 < table.shape[1]:
+        return table
+    others = [at for at in range(table.shape[1]) if at not in cells.columns.values()]
+    counters = [at for at in others if labels and key(labels[at]) in _COUNTERS and (np.diff(table[:, at]) == 1).all()]
+    others = [at for at in others if at not in counters]
+    axes = 1 if is_curve else 0 if wanted.nodes is None else wanted.nodes.shape[1]
+    if column is None and len(others) == axes + 1:
+        column = others.pop()
+    if column is None:
+        what = f"the columns {', '.join(labels[:50])}" if labels else f"the shape {table.shape} and no header"
+        remedy = f"--rename THEIRS={wanted.name}" if labels else f"a header or --columns, or give {wanted.shape} values"
+        raise InputError(f"{name} has {what}. Say which column is {wanted.name}, with {remedy}.")
+    if is_curve and others and (wanted.nodes is not None or len(table) != wanted.shape[0]):
+        return table[:, [others[0], column]].T
+    if len(wanted.shape) > 1:
+        return _on_grid(table[:, others], table[:, column], name, wanted.shape)
+    if axes > 1 and len(others) >= axes and len(table) == wanted.shape[0]:
+        return _at_nodes(table[:, others[:axes]], table[:, column], name, wanted.nodes)
+    return table[:, column]
+
+
+def _on_grid(coordinates: np.ndarray, values: np.ndarray, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """By the first columns' ranks, as solvers differ in which axis runs fastest."""
+    if not coordinates.shape[1]:
+        return values.reshape(shape) if values.size == np.prod(shape) else values
+    ranks = [np.unique(column, return_inverse=True)[1] for column in coordinates.T[: len(shape)]]
+    if (found := tuple(int(rank.max()) + 1 for rank in ranks)) != shape or len(np.unique(ranks, axis=1).T) < len(
+        values
+    ):
+        raise InputError(f"{name}: its first columns span {found} values, not a grid of {shape}, each node once.")
+    grid = np.full(shape, np.nan)
+    grid[tuple(ranks)] = values
+    return grid
+
+
+def _at_nodes(places: np.ndarray, values: np.ndarray, name: str, nodes: Any) -> np.ndarray:
+    """In the order of the field's nodes, as a solver may number them anew."""
+    tolerance = 1e-4 * np.ptp(nodes, axis=0).max()
+    if np.abs(places - nodes).max() <= tolerance:
+        return values
+    from scipy.spatial import KDTree
+
+    distances, rows = KDTree(np.nan_to_num(places)).query(nodes)
+    if distances.max() > tolerance or len(np.unique(rows)) < len(rows):
+        raise InputError(
+            f"{name}: its first columns are not the field's nodes. Interpolate onto those, or give only values."
+        )
+    return values[rows]
+
+
+def read_coordinates(path: str) -> np.ndarray:
+    """A field's (p,) coordinates or (p, q) nodes, from a file that holds just those."""
+    content, names = sources.unpacked(sources.content_of(path, path), path), Names({})
+    if (array := _only_array(content, path, Wanted("", None, (0, 0), None), names)) is not None:
+        return array
+    table = _of_lines(lines_of(sources.text_of(content, path, names)), path, names, None)[1]
+    return table[0] if len(table) == 1 else table
