@@ -18,7 +18,7 @@ from asktell.errors import (
     StorageError,
 )
 from asktell.prediction import Prediction
-from asktell.space import Choice, Integer, LatinHypercube, Real, SlicedFactorial, Sobol, Space
+from asktell.space import Choice, Fidelity, Integer, LatinHypercube, Real, SlicedFactorial, Sobol, Space
 from asktell.study import Field, Output, Run
 
 if TYPE_CHECKING:
@@ -32,6 +32,7 @@ __all__ = [
     "Designer",
     "ExhaustedError",
     "ExtrapolationWarning",
+    "Fidelity",
     "Field",
     "FitWarning",
     "InputError",

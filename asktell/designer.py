@@ -19,8 +19,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
+    from asktell.analysis.calibration import Calibrated
     from asktell.analysis.diagnostics import Diagnosis
     from asktell.analysis.partition import Leaf
+    from asktell.analysis.probability import Chance
+    from asktell.analysis.propagation import Distribution
     from asktell.analysis.sensitivity import Sensitivity
 
 
@@ -28,7 +31,8 @@ class Designer:
     """Chooses a simulator's next runs, and predicts it from those so far.
 
     Args:
-        space: A list of `(low, high)`; a dict from name to `(low, high)`, `Real`, `Integer` or `Choice`; or a `Space`.
+        space: A list of `(low, high)`; a dict from name to `(low, high)`, `Real`, `Integer`, `Choice`, `Fidelity` or a
+            frozen SciPy distribution; or a `Space`.
         criterion: What makes a run worth making: a name, an object from `asktell.criteria`, or your own.
         surrogate: "auto", "gp", "treed", "ensemble", "bart", an object from `asktell.surrogates`, or your own.
         initial: How many space-filling runs come first (3d, at least 5), or a design such as `Sobol(16)`.
@@ -109,14 +113,17 @@ class Designer:
         """
         self._engine.export(path)
 
-    def ask(self, n: int = 1) -> np.ndarray:
-        """(n, d) new, distinct points in the user's units. They are pending until told or cancelled."""
-        runs = self.ask_runs(n)
+    def ask(self, n: int = 1, *, level: Any = None) -> np.ndarray:
+        """(n, d) new, distinct points in the user's units. They are pending until told or cancelled.
+
+        With a `Fidelity`, each run's level is chosen by its worth for its cost, unless a `level` is given.
+        """
+        runs = self.ask_runs(n, level=level)
         return np.array([run.x for run in runs]).reshape(n, len(runs[0].x) if runs else self.space.dimension)
 
-    def ask_runs(self, n: int = 1) -> list[Run]:
+    def ask_runs(self, n: int = 1, *, level: Any = None) -> list[Run]:
         """Like `ask`, but as runs, whose ids `tell_run` takes."""
-        return self._engine.ask(n)
+        return self._engine.ask(n, level=level)
 
     def tell(self, X: Any, y: Any, *, noise: Any = None, replicate: bool = False) -> None:
         """Record results `y`, (n,) or (n, k), at the (n, d) points `X`; NaN, infinity or None marks a failed run.
@@ -193,7 +200,7 @@ class Designer:
 
     @property
     def best(self) -> Run | None:
-        """The run with the lowest result of the first output, or None. `EI(maximize=, output=)` changes both."""
+        """The run with the lowest result of the first output, or None. It follows the options of `EI`."""
         return self._engine.adviser.best()
 
     def best_of(self, output: str | None = None, *, maximize: bool = False) -> Run | None:
@@ -201,7 +208,10 @@ class Designer:
         return self._study.best(self._study.settings.number_index(output, "best_of(output)"), maximize)
 
     def predict(self, X: Any, output: str | None = None) -> Prediction:
-        """The mean and standard deviation at (m, d) points, of one `output` or of all. Outside the bounds it warns."""
+        """The mean and standard deviation at (m, d) points, of one `output` or of all. Outside the bounds it warns.
+
+        Points that leave out a `Fidelity` are at its finest level, here and in the other methods that take points.
+        """
         return self._engine.predictor(X, output, "predict").prediction()
 
     def sample(self, X: Any, count: int, output: str | None = None, *, seed: int | None = None) -> Any:
@@ -213,7 +223,7 @@ class Designer:
 
     def success(self, X: Any) -> np.ndarray:
         """(m,) the chance that a run at each of (m, d) points gives a result, learnt from the finished runs."""
-        X = self.space.parse(X)
+        X = self.space.parse_places(X)
         return self._engine.adviser.success(X)
 
     def gradient(self, X: Any, output: str | None = None) -> Any:
@@ -222,7 +232,7 @@ class Designer:
 
     def score(self, X: Any) -> np.ndarray:
         """(m,) value of the criterion at (m, d) points, given the pending runs. Higher is better."""
-        X = self.space.parse(X)
+        X = self.space.parse_places(X)
         return self._engine.adviser.score(X)
 
     def diagnose(self) -> Diagnosis:
@@ -237,6 +247,42 @@ class Designer:
 
         snapshot = self._engine.snapshot()
         return sensitivity(snapshot, snapshot.indices(output, "sensitivity"))
+
+    def propagate(self, output: str | None = None) -> Distribution:
+        """The distribution of an output as the inputs vary: `.mean`, `.std`, `.quantile(q)`, and their intervals."""
+        from asktell.analysis.propagation import Distribution
+
+        snapshot = self._engine.snapshot()
+        return Distribution(snapshot, snapshot.indices(output, "propagate"))
+
+    def probability(
+        self, *, below: float | None = None, above: float | None = None, output: str | None = None
+    ) -> Chance:
+        """The `.value` and 95% `.interval` of the chance that an output is below or above a level; a field, anywhere.
+
+        With both levels it lies between them if `above < below`, and else beyond either. With neither, the event is
+        that of the study's `Probability` criterion.
+        """
+        from asktell.analysis.questions import chance_of
+
+        return chance_of(self._engine.snapshot(), below, above, output)
+
+    def calibrate(
+        self, observed: Any = None, noise: Any = None, *, known: Any = None, discrepancy: bool = False
+    ) -> Calibrated:
+        """The inputs that explain some measurements: `.samples` (s, d), `.mean` and `.best`. The space is the prior.
+
+        Args:
+            observed: Shaped like one result, with NaN for gaps; a curve may be `(t, values)`. By default, the
+                measurements of the study's `Calibration` criterion.
+            noise: Their standard deviation, in the outputs' units: one number, a dict by output, or one for each value.
+            known: By name, the inputs that were set and not unknown. If they have a value for each of several
+                experiments, `observed` is shaped like that many results.
+            discrepancy: Allow for a smooth error of the simulator itself, whose size is estimated.
+        """
+        from asktell.analysis.questions import calibrated
+
+        return calibrated(self._engine.snapshot(), observed, noise, known, discrepancy)
 
     def partition(self, output: str | None = None) -> list[Leaf]:
         """The boxes, each with `.bounds`, `.runs` and `.model`, of a treed surrogate; an empty list for any other."""

@@ -30,9 +30,11 @@ class Engine:
             self._adviser = Adviser(self.study, self._device)
         return self._adviser
 
-    def ask(self, n: int, limit: int | None = None, owner: str | None = None) -> list[Run]:
-        """`n` new runs for `owner`; fewer if that would take the study past `limit` runs."""
-        return self.adviser.ask(n, limit, owner)
+    def ask(
+        self, n: int, limit: int | None = None, owner: str | None = None, level: Any = None, cost: float | None = None
+    ) -> list[Run]:
+        """`n` new runs for `owner`; fewer if that might take the study past `limit` runs, or past this `cost`."""
+        return self.adviser.ask(n, limit, owner, level, cost)
 
     def predictor(self, X: Any, output: str | None, method: str) -> Predictor:
         """For the caller's `method`, at the points `X`."""
@@ -40,13 +42,14 @@ class Engine:
 
         self.study.refresh()
         settings = self.study.settings
-        X, columns = settings.space.parse(X), settings.output_indices(output, f"{method}(output=...)")
+        X, columns = settings.space.parse_places(X), settings.output_indices(output, f"{method}(output=...)")
         return Predictor(self.adviser.emulator(), X, columns)
 
     def snapshot(self) -> Snapshot:
         from asktell.analysis.snapshot import Snapshot
 
-        return Snapshot(self.study.table(), self.adviser.emulator, self.adviser.score)
+        table = self.adviser.current()
+        return Snapshot(table, self.adviser.emulator, self.adviser.score, self.adviser.criterion)
 
     def snapshot_without_code(self) -> tuple[Snapshot, list[str]]:
         """A snapshot that makes do without the user's own code, which is not stored; and notes that say so."""
@@ -60,7 +63,8 @@ class Engine:
             )
         if not notes and not isinstance(stored.criterion, MissingCode):
             return self.snapshot(), notes
-        self.study.lend(criterion="auto")
+        if isinstance(stored.criterion, MissingCode):
+            self.study.lend(criterion="auto")
         return replace(self.snapshot(), score=None), notes
 
     def amend(self, space: Any, fill: Any, changes: dict[str, Any], based_on: Settings | None = None) -> bool:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from asktell.analysis.snapshot import Snapshot
-from asktell.surrogates.compute import computing, in_chunks
+from asktell.surrogates.compute import blocks, computing, in_chunks
 
 _TINY = 1e-30
 
@@ -16,6 +16,7 @@ class Accuracy(NamedTuple):
 
     error: float  # root mean square over the region
     spread: float  # the response's standard deviation there
+    gappy: bool  # whether most of the error is at nodes that the runs nearby lack
 
 
 def accuracy(snapshot: Snapshot, k: int) -> Accuracy:
@@ -38,4 +39,9 @@ def accuracy(snapshot: Snapshot, k: int) -> Accuracy:
         else:
             points, weights = emulator.with_probes(untried, [posterior])
             square = weights @ in_chunks(squared_error, points, emulator.size)
-        return Accuracy(square.sqrt().item(), snapshot.response(k).spread(U, square.sqrt()).item())
+        response, few = snapshot.response(k), U[:256]
+        unseen = sum(response.unseen(few[part]).mean(1).sum() for part in blocks(len(few), 16 * response.size)) / len(
+            few
+        )
+        error = (square + unseen).sqrt()
+        return Accuracy(error.item(), response.spread(U, error).item(), bool(unseen > square))

@@ -9,6 +9,7 @@ import numpy as np
 from asktell.analysis.accuracy import accuracy
 from asktell.analysis.advice import suggestions
 from asktell.analysis.held_out import FEWEST_RESULTS, HeldOutResults, Scores, held_out, scores
+from asktell.analysis.levels import Level, levels
 from asktell.analysis.snapshot import Snapshot
 from asktell.emulation.emulator import Emulator
 from asktell.errors import NoDataError
@@ -91,12 +92,18 @@ class Diagnosis:
 
     def __repr__(self) -> str:
         names = [*(each.name for each in fields(self) if each.repr), "suggestions"]
+        names += ["levels"] * bool(self._snapshot.settings.space.fidelity)
         return f"Diagnosis({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
     @cached_property
     def suggestions(self) -> list[str]:
         """A sentence for each output that `log=True` would help. Its first use may refit, to find out."""
         return suggestions(self._snapshot, self._scores)
+
+    @cached_property
+    def levels(self) -> dict[Any, Level]:
+        """By level of a `Fidelity`, what it has cost and what it has given. Its first use refits without each."""
+        return levels(self._snapshot, self.relative_error, lambda part: diagnose(part).relative_error)
 
     @cached_property
     def history(self) -> History:
@@ -114,9 +121,14 @@ def diagnose(snapshot: Snapshot) -> Diagnosis:
         raise NoDataError(f"Cross-validation needs at least {FEWEST_RESULTS} results. Tell more runs first.")
     error, relative, coverage = np.full((3, len(names)), np.nan)
     runs = [scores(snapshot, k) for k in range(len(names))]
+    unexplored = snapshot.unexplored(judged)
     for k in judged:
         found, rows = accuracy(snapshot, k), snapshot.has_result(k)[done]
         flat = len(set(table.results[snapshot.has_result(k), k])) == 1 or not found.spread
+        if found.gappy:
+            unexplored.append(
+                f"In part of the space no run has all of {snapshot.outputs[k]}, and most of the error is there."
+            )
         scale = snapshot.posterior(k).data.scale
         error[k], relative[k] = (0.0, 1.0) if flat else (scale * found.error, found.error / found.spread)
         coverage[k] = runs[k].covered[rows & current if (rows & current).sum() >= FEWEST_RESULTS else rows].mean()
@@ -139,7 +151,7 @@ def diagnose(snapshot: Snapshot) -> Diagnosis:
         coverage=shaped(coverage),
         validation=" and ".join(sorted({snapshot.posterior(k).validation for k in judged})),
         set_aside=table.ids[table.aside.any(1)].tolist(),
-        unexplored=snapshot.unexplored(judged),
+        unexplored=unexplored,
         surprises=surprises,
         ids=ids,
         _snapshot=snapshot,
@@ -160,7 +172,7 @@ def _earlier_errors(snapshot: Snapshot) -> list[tuple[int, Any]]:
     counts = np.unique(np.geomspace(first, max(len(done), first), _REFITS + 1).round().astype(int))
     errors, warm = [], None
     for count in counts[counts < len(done)]:
-        part = Snapshot(table.head(done[count - 1] + 1), partial(refit, warm=warm))
+        part = Snapshot(table.only(slice(done[count - 1] + 1)), partial(refit, warm=warm))
         try:
             errors.append((int(count), diagnose(part).relative_error))
         except NoDataError:

@@ -7,6 +7,7 @@ from scipy.stats import qmc
 
 from asktell.analysis.snapshot import Snapshot
 from asktell.space import Choice, Space
+from asktell.space.uncertain import Uncertain
 
 _VALUES = 33
 _BACKGROUND = 128
@@ -27,13 +28,16 @@ def sweep(space: Space, j: int, count: int) -> np.ndarray:
     item = space.inputs[space.names[j]]
     if isinstance(item, Choice):
         return np.array(item.values, dtype=object if item.text else float)
+    if isinstance(item, Uncertain):
+        low, high = item.warped(item.from_scores(np.array([-3.5, 3.5])))
+        return np.unique(item.from_unit(np.linspace(low, high, count)[:, None]))
     if item.levels is not None and item.levels <= count:
         return item.level(np.arange(item.levels))
     return np.unique(item.from_unit(np.linspace(0, 1, count)[:, None]))
 
 
 def main_effect(snapshot: Snapshot, k: int, j: int) -> MainEffect:
-    """The effect of input `j` on output `k`, with the other inputs uniform in the box."""
+    """The effect of input `j` on output `k`, as the other inputs vary freely."""
     space, data = snapshot.settings.space, snapshot.posterior(k).data
     values = sweep(space, j, _VALUES)
     X = np.tile(space.from_cube(sobol_points(snapshot, _BACKGROUND, space.dimension)), (len(values), 1))

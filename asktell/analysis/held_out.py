@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from asktell.analysis.snapshot import Snapshot
+from asktell.analysis.snapshot import FEWEST_RESULTS, Snapshot
 from asktell.surrogates.compute import blocks, computing
 
-FEWEST_RESULTS = 3
 Z95 = 1.959964
 
 

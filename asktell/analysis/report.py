@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from asktell.analysis import summary
+from asktell.analysis import levels, summary
 from asktell.analysis.diagnostics import FEWEST_RESULTS, Diagnosis, error_text
 from asktell.analysis.partition import partition
 from asktell.analysis.plots.canvas import Row, loose_figure
 from asktell.analysis.plots.layouts import FieldLayout, Layout, layouts
+from asktell.analysis.questions import asked
 from asktell.analysis.sensitivity import index_rows, sensitivity
 from asktell.analysis.snapshot import Snapshot
 from asktell.study import Run
@@ -48,6 +49,8 @@ def page(snapshot: Snapshot, runs: Sequence[Run], title: str, notes: Sequence[st
             f"<h2>{escape(snapshot.label(layout.k) if settings.outputs else 'The response')}</h2>",
             *_output(layout),
         ]
+    if answer := asked(snapshot):
+        parts += ["<h2>The study's question</h2>", _wide(answer._repr_html_())]
     if runs:
         listing = _wide(summary.runs_table(settings, runs))
         folded = f"<details><summary>Show all {len(runs):,}</summary>{listing}</details>"
@@ -98,9 +101,9 @@ def _accuracy(layout: Layout, diagnosis: Diagnosis) -> Iterator[str]:
         f"deviation (R² = {r2:.4f}). "
         f"The 95% intervals hold {coverage:.0%} of the results left out."
     )
-    rows = (
-        layout.history() if kind.shape else layout.validation() + layout.history()
-    )  # a field's overview has the first
+    if diagnosis.levels:
+        yield _wide(summary.table(levels.HEADER, levels.level_rows(diagnosis.levels, k), "The levels"))
+    rows = ([] if kind.shape else layout.validation()) + layout.history()  # a field's overview has the first
     yield _picture(
         [Row([row.panels[0] for row in rows], width=5.25 * len(rows))], "Held-out results, and the error against runs"
     )
@@ -121,13 +124,14 @@ def _runs(layout: Layout, header: list[str], rows: Sequence[Sequence[Any]], capt
 
 def _sensitivity(layout: Layout) -> Iterator[str]:
     yield "<h3>Sensitivity</h3>"
-    if layout.space.constrained:
-        yield _note("Sobol indices are left out: they need independent inputs, and constraints tie these together.")
+    if layout.space.tied:
+        ties = "constraints" if layout.space.constrained else "correlations"
+        yield _note(f"Sobol indices are left out: they need independent inputs, and {ties} tie these together.")
     else:
         found = sensitivity(layout.snapshot, [layout.k])
         yield _say(
             "An input's first-order index is the share of the variance that it explains alone; its total index adds "
-            "its interactions. Inputs are taken as independent and uniform on their scales. Limits are 95%."
+            "its interactions. Inputs are taken as independent, and ranges as uniform on their scales. Limits are 95%."
         )
         yield from map(_note, found.notes)
         yield _picture(layout.bars(found), "Sobol indices")

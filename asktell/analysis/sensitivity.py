@@ -25,7 +25,7 @@ _DRAWS = 48
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """Shares of the response's variance, with the inputs independent and uniform on their own scales.
+    """Shares of the response's variance, with the inputs independent; a range is uniform on its own scale.
 
     For several outputs at once, every array gains a first axis of length k.
 
@@ -60,6 +60,11 @@ def sensitivity(snapshot: Snapshot, columns: list[int]) -> Sensitivity:
         raise InputError(
             "Sobol indices need independent inputs, and constraints tie these together. "
             'Use plot("effects") for the mean response along each input within the feasible region.'
+        )
+    if space.correlation:
+        raise InputError(
+            "Sobol indices need independent inputs, and these are correlated. "
+            'Use plot("effects") for the mean response at each value of an input, as the others follow it.'
         )
     for k in columns:
         if snapshot.has_result(k).sum() < FEWEST_RESULTS:

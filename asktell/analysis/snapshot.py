@@ -3,19 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 from torch import Tensor
 
 from asktell.emulation.emulator import Emulator
-from asktell.emulation.response import Response
 from asktell.errors import NoDataError
 from asktell.space import Choice
 from asktell.study import Settings, Table
 from asktell.surrogates import Posterior
+from asktell.surrogates.response import Response
 from asktell.surrogates.unexplored import Blind
 
+FEWEST_RESULTS = 3
 _REGION = 1024
 _UNSEEN = {
     "fixed": "was held fixed, so its effect is unknown",
@@ -32,6 +34,7 @@ class Snapshot:
     table: Table
     fit: Callable[[Table], Emulator]
     score: Callable[[np.ndarray], np.ndarray] | None = None
+    criterion: Any = None
 
     @property
     def settings(self) -> Settings:
@@ -71,9 +74,22 @@ class Snapshot:
             raise NoDataError(f"Output {self.outputs[k]!r} has no result yet. Tell a run that has one.")
         return response
 
+    def judged(self, k: int, answer: str) -> Response:
+        """The response of an output that has enough results to know its own error."""
+        if self.has_result(k).sum() < FEWEST_RESULTS:
+            raise NoDataError(f"{answer} needs at least {FEWEST_RESULTS} results of {self.outputs[k]}. Tell more runs.")
+        return self.response(k)
+
     def unexplored(self, outputs: list[int]) -> list[str]:
         """A sentence for each way in which the runs of these outputs never vary."""
-        return list(dict.fromkeys(self._sentence(blind, k) for k in outputs for blind in self.emulator.blind[k]))
+        found = [self._sentence(blind, k) for k in outputs for blind in self.emulator.blind[k]]
+        if (fidelity := self.settings.space.fidelity) and min(
+            self.has_result(k)[self.table.current].sum() for k in outputs
+        ) < FEWEST_RESULTS:
+            found.append(
+                f"Fewer than {FEWEST_RESULTS} runs are at {fidelity.values[0]!r}, so how it differs is a guess."
+            )
+        return list(dict.fromkeys(found))
 
     def _sentence(self, blind: Blind, k: int) -> str:
         space = self.settings.space

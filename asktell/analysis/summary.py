@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from asktell.space import Choice, Integer, Space
+from asktell.space import Choice, Fidelity, Integer, Space
 from asktell.space.inputs import Fixed, Input
+from asktell.space.uncertain import Uncertain
 from asktell.study import Output, Run, Settings, Study
 
 _INPUTS = 12
@@ -41,6 +42,7 @@ def setup(settings: Settings) -> str:
         parts.append(f"output{'s' * (len(names) > 1)} {', '.join(names)}")
     if settings.space.constrained:
         parts.append("with constraints")
+    parts += [f"{a} and {b} correlated by {value:g}" for (a, b), value in list(settings.space.correlation.items())[:5]]
     if isinstance(settings.candidates, np.ndarray):
         parts.append(f"a pool of {len(settings.candidates):,}")
     if settings.amended:
@@ -102,6 +104,10 @@ def _name(part: Any) -> str:
 def _range(item: Input) -> str:
     if isinstance(item, Fixed):
         return f"fixed at {item.value:.15g}"
+    if isinstance(item, Uncertain):
+        return repr(item)
+    if isinstance(item, Fidelity):
+        return ", ".join(f"{level} (cost {cost:g})" for level, cost in item.costs.items())
     if isinstance(item, Choice):
         more = f" and {item.levels - _VALUES} more" if item.levels > _VALUES else ""
         return ", ".join(map(text, item.values[:_VALUES])) + more

@@ -53,8 +53,11 @@ def amend(
     old = study.settings
     inputs: dict[str, Any] = old.space.inputs | dict(changes.pop("inputs", ()))
     inputs |= {name: input_value(Space(inputs), name, text) for name, text in fix.items()}
-    kept = Space(old.space.inputs) if no_constraints else old.space
+    kept = Space(old.space.inputs, correlation=old.space.correlation) if no_constraints else old.space
     space = _constrained(amended_space(kept, inputs, {}), changes.pop("constraints", ()))
+    if pairs := changes.pop("correlation", None):
+        kept_pairs = {pair: value for pair, value in space.correlation.items() if pair[::-1] not in pairs}
+        space = space.redefined(space.inputs, space.region.linear, space.named, kept_pairs | pairs)
     if "outputs" in changes:
         changes["outputs"] = declared(changes["outputs"], dict(zip(old.output_names, old.kinds, strict=True)))
     if "candidates" in changes or no_candidates:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -32,8 +32,9 @@ def diagnose(folder: str, as_json: bool, device: str) -> None:
     Example:
       asktell diagnose wing
     """
-    snapshot, notes = _open(folder, device)
-    from asktell.analysis import diagnostics
+    snapshot, notes = open_snapshot(folder, device)
+    from asktell.analysis import diagnostics, levels
+    from asktell.analysis.answer import aligned
 
     found, space, table = diagnostics.diagnose(snapshot), snapshot.settings.space, snapshot.table
     kinds = snapshot.settings.kinds
@@ -48,11 +49,16 @@ def diagnose(folder: str, as_json: bool, device: str) -> None:
             name: dict(zip(_FIGURES, row, strict=True)) for name, row in zip(snapshot.outputs, figures, strict=True)
         }
         rest = {"set_aside": found.set_aside, "unexplored": found.unexplored, "surprises": surprises, "notes": notes}
-        return _write_json(
+        return write_json(
             {
                 "runs": len(found.ids),
                 "validation": found.validation,
                 "suggestions": found.suggestions,
+                **(
+                    {"levels": {str(name): each._asdict() for name, each in found.levels.items()}}
+                    if found.levels
+                    else {}
+                ),
                 "outputs": outputs,
                 **rest,
             }
@@ -66,12 +72,13 @@ def diagnose(folder: str, as_json: bool, device: str) -> None:
     notes += [f"Set aside, and so left out of the fit: {runs_text(found.set_aside)}."] * bool(found.set_aside)
     header = ("run", "output", "observed", "predicted", "z", *space.names)
     furthest = [(*list(each.values())[:4], f"{each['z']:+.1f}", *each["inputs"].values()) for each in surprises]
-    _write_text(
+    write_text(
         f"From {len(found.ids)} runs, by {found.validation} validation:",
-        *_aligned(("output", "error", "relative", "R2", "coverage"), rows),
+        *aligned(("output", "error", "relative", "R2", "coverage"), rows),
+        *(["", *aligned(levels.HEADER, levels.level_rows(found.levels))] if found.levels else []),
         "",
         "The most surprising results:",
-        *_aligned(header, furthest),
+        *aligned(header, furthest),
         notes=[*found.unexplored, *found.suggestions, *notes],
     )
 
@@ -90,7 +97,8 @@ def sensitivity(folder: str, output: str | None, as_json: bool, device: str) -> 
     Example:
       asktell sensitivity wing --output lift
     """
-    snapshot, notes = _open(folder, device)
+    snapshot, notes = open_snapshot(folder, device)
+    from asktell.analysis.answer import aligned
     from asktell.analysis.sensitivity import index_rows
     from asktell.analysis.sensitivity import sensitivity as indices_of
 
@@ -101,25 +109,27 @@ def sensitivity(folder: str, output: str | None, as_json: bool, device: str) -> 
         outputs = {name: {field: getattr(each, field).tolist() for field in fields} for name, each in found.items()}
         for name, along in (pair for each in found.values() for pair in each.along.items()):
             outputs[name]["along"] = {field: values.tolist() for field, values in along._asdict().items()}
-        return _write_json({"inputs": snapshot.settings.space.names, "outputs": outputs, "notes": notes})
+        return write_json({"inputs": snapshot.settings.space.names, "outputs": outputs, "notes": notes})
     rows = [(name, *row) for name, each in found.items() for row in index_rows(each)]
-    _write_text(*_aligned(("output", "input", "first order", "total"), rows), notes=notes)
+    write_text(*aligned(("output", "input", "first order", "total"), rows), notes=notes)
 
 
-def _open(folder: str, device: str) -> tuple["Snapshot", list[str]]:
+def open_snapshot(folder: str, device: str) -> tuple["Snapshot", list[str]]:
     return Engine(Study.open(folder), device).snapshot_without_code()
 
 
-def _aligned(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Iterator[str]:
-    lines = [[f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in row] for row in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
-
-
-def _write_text(*lines: str, notes: Sequence[str]) -> None:
+def write_text(*lines: str, notes: Sequence[str]) -> None:
     write(f"{printable(line)}\n" for line in (*lines, *[""] * bool(notes), *notes))
 
 
-def _write_json(summary: dict[str, Any]) -> None:
+def write_json(summary: dict[str, Any]) -> None:
     """With null for NaN, which JSON lacks."""
-    write([json.dumps(json.loads(json.dumps(summary), parse_constant=lambda _: None), indent=2), "\n"])
+    write(
+        [
+            json.dumps(
+                json.loads(json.dumps(summary, default=lambda array: array.tolist()), parse_constant=lambda _: None),
+                indent=2,
+            ),
+            "\n",
+        ]
+    )

@@ -14,9 +14,10 @@ from asktell.study.tabular import Columns
 @click.command()
 @study_argument
 @click.option("-n", "count", type=click.IntRange(min=1), default=1, show_default=True, help="How many runs.")
+@click.option("--level", help="Ask only for this level of the study's fidelity.")
 @json_option
 @device_option
-def ask(folder: str, count: int, as_json: bool, device: str) -> None:
+def ask(folder: str, count: int, level: str | None, as_json: bool, device: str) -> None:
     """Choose new runs, and write their ids and inputs as CSV.
 
     The runs are pending from then on, so no other job is given the same points.
@@ -27,7 +28,7 @@ def ask(folder: str, count: int, as_json: bool, device: str) -> None:
     """
     study = Study.open(folder)
     study.require_code()
-    runs = Engine(study, device).ask(count)
+    runs = Engine(study, device).ask(count, level=level)
     ids = [run.id for run in runs]
     inputs = {name: [run.inputs[name] for run in runs] for name in study.settings.space.names}
     try:

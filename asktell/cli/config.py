@@ -5,9 +5,10 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from asktell.cli.definitions import OUTPUT_FORMS, outputs_of, parse_input, parse_output
+from asktell.cli.definitions import OUTPUT_FORMS, fidelity_of, outputs_of, parse_input, parse_output
 from asktell.errors import InputError
 from asktell.space import Choice, Integer, Real
+from asktell.space.families import distribution_of
 from asktell.study import Recipe
 from asktell.tables.encoding import decode
 
@@ -15,6 +16,7 @@ KEYS = {
     "inputs": (dict,),
     "outputs": (str, list, dict),
     "constraints": (list,),
+    "correlation": (dict,),
     "candidates": (str,),
     "noise": (str, int, float, list, dict),
     "criterion": (str, dict),
@@ -70,6 +72,10 @@ def _input(name: str, value: Any) -> Any:
         return parse_input(name, value)
     if not isinstance(value, dict):
         return value
+    if list(value) == ["fidelity"]:
+        return fidelity_of(value["fidelity"])
+    if "distribution" in value:
+        return distribution_of(name, str(value.pop("distribution")), value)
     try:
         if "values" in value:
             return Choice(**value)
@@ -77,5 +83,5 @@ def _input(name: str, value: Any) -> Any:
     except TypeError:
         raise InputError(
             f"Input {name!r} takes low and high, with log, step or unit; or low, high and integer = true; "
-            f"or values. It has {', '.join(value)}."
+            f"or values; or distribution, mean and std. It has {', '.join(value)}."
         ) from None

@@ -10,13 +10,18 @@ from typing import Any
 import numpy as np
 
 from asktell.errors import InputError
-from asktell.space import Choice, Integer, Real
+from asktell.space import Choice, Fidelity, Integer, Real
 from asktell.space.constraints import LinearRow
+from asktell.space.families import distribution_of
 from asktell.space.inputs import Fixed, Input
+from asktell.space.uncertain import Uncertain
 from asktell.study import Field, Output, Recipe
 from asktell.tables.numbers import is_number, parse_number
 
-INPUT_FORMS = "Write LOW:HIGH, followed by :log, :int, :step=SIZE or :unit=TEXT as needed; or a list such as a,b,c."
+INPUT_FORMS = (
+    "Write LOW:HIGH, followed by :log, :int, :step=SIZE or :unit=TEXT as needed; a list such as a,b,c; "
+    "or a distribution such as normal:mean=60:std=5."
+)
 OUTPUT_FORMS = (
     "write NAME, followed by :log, :log=false, :unit=TEXT, :weight=NUMBER, :at=FILE or :shape=40x30 as needed."
 )
@@ -24,7 +29,15 @@ _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _NUMBER_OR_LESS = r"-?[0-9]*\.?[0-9]+(?:[eE][+-]?[0-9]+)?"
 
 
-def parse_input(name: str, text: str) -> Real | Integer | Choice:
+def parse_input(name: str, text: str) -> Input:
+    if re.match(r"\s*fidelity:", text):
+        levels = [part.rpartition("=") for part in re.split("[:,]", text)[1:]]
+        if not all(level for level, _, _ in levels) or len({level for level, _, _ in levels}) < len(levels):
+            raise InputError(f"Input {name!r} cannot be {text!r}. Write each level once: fidelity:coarse=0.05,fine=1.")
+        return fidelity_of({level.strip(): _plain(cost.strip()) for level, _, cost in levels})
+    found = re.fullmatch(r"([a-z][a-z_0-9]*)(?:\((.*?)\))?((?::[^:]+)*)", text.strip())
+    if found and found[1] not in ("inf", "nan") and re.search("[0-9]", (found[2] or "") + found[3]):
+        return _distribution(name, found[1], [*(found[2] or "").split(","), *found[3].split(":")])
     if ":" not in text and "," in text:
         words = [word.strip() for word in text.removesuffix(",").split(",")]
         if "" in words:
@@ -45,6 +58,29 @@ def parse_input(name: str, text: str) -> Real | Integer | Choice:
     return kind(low, high, *(() if kind is Integer else (log, step if "step" in options else None)), unit=unit)
 
 
+def fidelity_of(costs: Any) -> Fidelity:
+    """With levels that are numbers, if all of them spell one."""
+    numeric = isinstance(costs, dict) and not any(isinstance(_plain(level), str) for level in costs)
+    return Fidelity({_plain(level): cost for level, cost in costs.items()} if numeric else costs)
+
+
+def _distribution(name: str, family: str, parts: list[str]) -> Input:
+    """From its mean and std in that order, or from parameters by name."""
+    pairs = [part.strip().rpartition("=")[::2] for part in parts if part.strip()]
+    keys = [key.strip() or ("mean", "std", "?")[min(index, 2)] for index, (key, _) in enumerate(pairs)]
+    return distribution_of(
+        name, family, {key: v if key == "unit" else _plain(v.strip()) for key, (_, v) in zip(keys, pairs, strict=True)}
+    )
+
+
+def parse_correlation(pairs: Mapping[str, Any]) -> dict[tuple[str, ...], Any]:
+    """From keys such as "a,b"."""
+    return {
+        tuple(name.strip() for name in key.split(",")): _plain(r) if isinstance(r, str) else r
+        for key, r in pairs.items()
+    }
+
+
 def parse_output(text: str) -> tuple[str, dict[str, Any]]:
     """A name and the options that are stated, from "drag:log:unit=counts", "p:at=0..1/200" or "lift=2"."""
     parts, options = text.split(":"), dict[str, Any]()
@@ -58,10 +94,10 @@ def parse_output(text: str) -> tuple[str, dict[str, Any]]:
     return name, options if weight is None else options | {"weight": parse_number(weight)}
 
 
-def outputs_of(stated: Sequence[tuple[str, Any]], folder: Path = Path()) -> list[tuple[str, Any]]:
+def outputs_of(given: Sequence[tuple[str, Any]], folder: Path = Path()) -> list[tuple[str, Any]]:
     """Names with their options, in which the text for a field's coordinates or shape has been read."""
     return [
-        (name, _read_field(name, each, folder) if isinstance(each, dict) else {"weight": each}) for name, each in stated
+        (name, _read_field(name, each, folder) if isinstance(each, dict) else {"weight": each}) for name, each in given
     ]
 
 
@@ -99,6 +135,10 @@ def input_text(kind: Input) -> str:
     """An input in the form that `parse_input` reads."""
     if isinstance(kind, Fixed):
         return f"{kind.value:.15g} (fixed)"
+    if isinstance(kind, Uncertain):
+        return repr(kind) + (f":unit={kind.unit}" if kind.unit else "")
+    if isinstance(kind, Fidelity):
+        return "fidelity:" + ",".join(f"{level}={cost:.15g}" for level, cost in kind.costs.items())
     if isinstance(kind, Choice):
         return ",".join(map(str, kind.values))
     parts = [f"{kind.low:.15g}", f"{kind.high:.15g}", "log" * kind.log]
@@ -124,11 +164,18 @@ def parse_constraint(text: str, names: Sequence[str]) -> LinearRow:
 
 
 def parse_model(text: str) -> str | Recipe:
-    """A criterion or surrogate from "alc" or "contour:level=0.5:output=lift"."""
+    """A criterion or surrogate from "alc", "contour:level=0.5:output=lift" or "ei:output=drag:lift>=0.8"."""
     name, *parts = text.split(":")
     if not all("=" in part for part in parts):
         raise InputError(f"Cannot read {text!r}. Write NAME or NAME:OPTION=VALUE:OPTION=VALUE.")
-    options = {option: _plain(value) for option, value in (part.split("=", 1) for part in parts)}
+    options: dict[str, Any] = {}
+    for option, value in (part.removeprefix("subject_to=").split("=", 1) for part in parts):
+        if option.endswith((">", "<")):
+            options.setdefault("subject_to", {}).setdefault(option[:-1].strip(), [None, None])[option[-1] == "<"] = (
+                _plain(value.strip())
+            )
+        else:
+            options[option] = _plain(value)
     return Recipe(name, options) if options else name
 
 

@@ -29,6 +29,8 @@ def init(folder: str, config: Path | None, **options: Any) -> None:
       0:1:step=0.05    in steps
       0:90:unit=deg    with a unit, for plots
       steel,titanium   one of a list
+      fidelity:coarse=0.05,fine=1   the simulator's versions and their costs, the truth last
+      normal:mean=60:std=5   uncertain; also lognormal, gumbel, weibull, gamma, uniform
 
     \b
     An output may be, for instance:
@@ -55,7 +57,8 @@ def init(folder: str, config: Path | None, **options: Any) -> None:
     if not settings.get("inputs"):
         raise click.UsageError("A study needs inputs: give --input NAME=LOW:HIGH for each, or [inputs] in --config.")
     space = Space(settings.pop("inputs"))
-    space = Space(space.inputs, [parse_constraint(text, space.names) for text in settings.pop("constraints", ())])
+    constraints = [parse_constraint(text, space.names) for text in settings.pop("constraints", ())]
+    space = Space(space.inputs, constraints, correlation=settings.pop("correlation", None))
     if "candidates" in settings:
         settings["candidates"] = read_candidates(settings["candidates"], reading, space)
     if "outputs" in settings:

@@ -49,7 +49,7 @@ def predict(
     settings = engine_of(designer).study.settings
     space = settings.space
     cells = read_cells(Source(file, **reading), space)
-    X = cells.points(cells.sheet.rows, space)
+    X = cells.places(space)
     if len(X) == 0:
         raise InputError(f"{file} has a header but no points.")
     table: dict[str, Any] = dict(zip(space.names, zip(*as_points(X, space), strict=True), strict=True))

@@ -12,7 +12,8 @@ from asktell.cli.options import Duration, rename_option, runs_text, say, study_a
 @click.command()
 @study_argument
 @click.argument("command", nargs=-1, required=True, metavar="-- COMMAND...")
-@click.option("--budget", type=click.IntRange(min=0), required=True, help="Finished runs the whole study may have.")
+@click.option("--budget", type=click.IntRange(min=0), help="Finished runs the whole study may have.")
+@click.option("--cost", type=float, help="What the whole study may spend, in the units of its fidelity's costs.")
 @click.option("--workers", type=click.IntRange(min=1), default=1, show_default=True, help="Runs at a time.")
 @click.option("--target-error", type=float, help="Stop once the estimated relative error has settled below this.")
 @click.option("--time-limit", type=Duration(), help="Start no run after this long, such as 90, 30m or 12h.")
@@ -34,7 +35,9 @@ from asktell.cli.options import Duration, rename_option, runs_text, say, study_a
 @click.option("--slurm", is_flag=True, help="Submit each run as a Slurm job.")
 @click.option("--partition", help="With --slurm: the jobs' partition.")
 @click.option("--time", help="With --slurm: each job's time limit, as sbatch takes it.")
-@click.option("--sbatch", metavar="NAME[=VALUE]", multiple=True, help="With --slurm: any other option. Repeatable.")
+@click.option(
+    "--sbatch", metavar="[LEVEL:]NAME[=VALUE]", multiple=True, help="With --slurm: any other option. Repeatable."
+)
 @click.option("--keep-jobs", is_flag=True, help="With --slurm: leave the jobs running on an interrupt.")
 @click.option("--quiet", is_flag=True, help="Show no progress.")
 def run(folder: str, command: tuple[str, ...], *, slurm: bool, quiet: bool, **options: Any) -> None:
@@ -55,8 +58,13 @@ def run(folder: str, command: tuple[str, ...], *, slurm: bool, quiet: bool, **op
 
     jobs = {name: options.pop(name) for name in ("partition", "time", "keep_jobs")}
     for option in options.pop("sbatch"):
-        name, equals, value = option.removeprefix("--").partition("=")
-        jobs[name] = value if equals else True
+        name, equals, value = option.partition("=")
+        level, _, name = name.rpartition(":")
+        name, before = name.removeprefix("--"), jobs.get(name.removeprefix("--"))
+        by_level = before if isinstance(before, dict) else {None: before}
+        jobs[name] = by_level | {level or None: value if equals else True}
+    if options["budget"] is None and options["cost"] is None:
+        raise click.UsageError("Give --budget, the number of runs; or with a fidelity, --cost.")
     if any(jobs.values()) and not slurm:
         raise click.UsageError("--partition, --time, --sbatch and --keep-jobs need --slurm.")
     reading = {name: options.pop(name) for name in ("template", "link", "keep", "pattern", "result_file", "timeout")}
@@ -73,7 +81,8 @@ def run(folder: str, command: tuple[str, ...], *, slurm: bool, quiet: bool, **op
     pending = f", {summary.pending} pending" if summary.pending else ""
     error = "" if summary.error is None else f", estimated error {summary.error:.3g}"
     reason = summary.reason.replace("_", " ")
-    say(f"Stopped ({reason}): {summary.finished} runs, {summary.failed} failed{pending}{error}.")
+    spent = "" if summary.spent is None else f", {summary.spent:g} spent"
+    say(f"Stopped ({reason}): {summary.finished} runs, {summary.failed} failed{pending}{spent}{error}.")
     if slow := failures.to_redo(designer.runs, "timeouts"):
         say(f"Out of time: {runs_text([each.id for each in slow])}. Raise the limit and add --redo timeouts.")
     if summary.reason == "interrupt":

@@ -7,8 +7,8 @@ from typing import Any
 import click
 import numpy as np
 
-from asktell.cli.definitions import outputs_of, parse_input, parse_model, parse_output
-from asktell.cli.options import file_options, number
+from asktell.cli.definitions import outputs_of, parse_correlation, parse_input, parse_model, parse_output
+from asktell.cli.options import file_options, number, pairs_option
 from asktell.space import Space
 from asktell.tables.sources import Source, read_cells
 
@@ -18,6 +18,7 @@ _OPTIONS: list[Any] = [
         "--output", "outputs", metavar="NAME[:log][:unit=TEXT]", multiple=True, help="An output; give one for each."
     ),
     click.option("--constraint", "constraints", metavar="TEXT", multiple=True, help="Such as 'a + 2*b <= 1'."),
+    pairs_option("--correlation", "correlation", "A,B=NUMBER", "The correlation of two inputs' normal scores."),
     click.option("--candidates", metavar="FILE", help="A table of the only points that can be run."),
     click.option(
         "--noise", metavar="[NAME=]STD", multiple=True, help="auto (the default), 0, or a standard deviation."
@@ -44,6 +45,8 @@ def settings_of(config: Path | None, options: dict[str, Any], reading: dict[str,
     settings = (read_config(config) if config else {}) | _from_options(options)
     if any(reading.values()) and "candidates" not in settings:
         raise click.UsageError("--rename, --set, --columns and --decimal need --candidates.")
+    if "correlation" in settings:
+        settings["correlation"] = parse_correlation(settings["correlation"])
     for part in ("criterion", "surrogate"):
         if isinstance(settings.get(part), str):
             settings[part] = parse_model(settings[part])
@@ -51,12 +54,11 @@ def settings_of(config: Path | None, options: dict[str, Any], reading: dict[str,
 
 
 def read_candidates(path: str | Path, reading: dict[str, Any], space: Space) -> np.ndarray:
-    cells = read_cells(Source(path, **reading), space)
-    return cells.points(cells.sheet.rows, space)
+    return read_cells(Source(path, **reading), space).places(space, None)
 
 
 def _from_options(options: dict[str, Any]) -> dict[str, Any]:
-    settings = {name: value for name, value in options.items() if value not in (None, ())}
+    settings = {name: value for name, value in options.items() if value not in (None, (), {})}
     if "inputs" in settings:
         if bare := [text for text in settings["inputs"] if "=" not in text]:
             raise click.BadParameter(f"{bare[0]!r} needs a name and a range, as in mach=0.3:6.", param_hint="--input")

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import click
+import numpy as np
 
 from asktell.cli.definitions import input_text
 from asktell.cli.options import SECONDS, json_option, printable, study_argument, write
@@ -39,6 +40,7 @@ def status(folder: str, as_json: bool) -> None:
             "outputs": list(study.settings.output_names),
             "runs": len(runs),
             **{status: len(group) for status, group in by_status.items()},
+            **({"spent": study.table().spent(), "levels": _levels(study)} if study.settings.space.fidelity else {}),
             "set_aside": list(dict.fromkeys(run.id for run, _ in study.set_aside())),
             "pending_runs": [{"id": r.id, "age": max(0, now - r.time), "owner": r.owner} for r in by_status["pending"]],
         }
@@ -56,6 +58,8 @@ def _settings(study: Study) -> Iterator[tuple[str, Any]]:
     space = settings.space.to_json()
     if settings.space.constrained:
         yield "constraints", ", ".join([f"{len(space['linear'])} linear", *space["predicates"]])
+    for (first, second), value in settings.space.correlation.items():
+        yield "correlation", f"{first},{second}={value:g}"
     if settings.candidates is not None:
         pool: Any = settings.candidates
         yield "candidates", f"{len(pool)} rows" if hasattr(pool, "shape") else type(pool).__name__
@@ -69,7 +73,7 @@ def _runs(study: Study, by_status: dict[str, list[Record]], now: float) -> Itera
     done, pending, failed = by_status["done"], by_status["pending"], by_status["failed"]
     names, kinds, aside = study.settings.output_names, study.settings.kinds, study.set_aside()
     wild = {(run.id, k) for run, k in aside}
-    table = study.table() if study.settings.amended else None
+    table = study.table() if study.settings.amended or study.settings.space.fidelity else None
     extremes, former = {}, set(table.ids[~table.current].tolist() if table else ())
     for k, name in enumerate(names):
         found = [(value, run.id) for run in done if (value := run.y[k]) is not None and (run.id, k) not in wild]
@@ -79,6 +83,9 @@ def _runs(study: Study, by_status: dict[str, list[Record]], now: float) -> Itera
             extremes[name] = min(within)[1], max(within)[1]
     shown = ("done", "pending", "failed", *(status for status in ("cancelled", "retracted") if by_status[status]))
     yield "runs", ", ".join(f"{len(by_status[status])} {status}" for status in shown)
+    if table and (levels := _levels(study)):
+        shares = ", ".join(f"{each['spent']:g} on {each['runs']} at {name}" for name, each in levels.items())
+        yield "spent", f"{table.spent():g}: {shares}; {table.spent(['pending']):g} more is pending"
     for run, k in aside[:LISTED]:
         yield "set aside", f"run {run.id}, as {names[k]} = {run.y[k]:.6g} {why_aside(run.y[k], kinds[k])}"
     if len(aside) > LISTED:
@@ -91,6 +98,17 @@ def _runs(study: Study, by_status: dict[str, list[Record]], now: float) -> Itera
         yield "pending", f"and {len(pending) - LISTED} more"
     for run in [run for run in failed if run.message][-LISTED:]:
         yield "failed", f"run {run.id}: {' '.join(str(run.message).split()):.200}"
+
+
+def _levels(study: Study) -> dict[str, dict[str, Any]]:
+    """By level, the finished runs and their cost."""
+    table, space = study.table(), study.settings.space
+    finished = table.only(np.isin(table.status, ["done", "failed"]))
+    parts = {
+        name: finished.only(space.ranks(finished.X) == rank)
+        for rank, name in enumerate(space.fidelity.costs if space.fidelity else ())
+    }
+    return {str(name): {"runs": len(part.ids), "spent": part.spent()} for name, part in parts.items()}
 
 
 def _duration(seconds: float) -> str:

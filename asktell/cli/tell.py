@@ -105,7 +105,9 @@ def tell(
                 from asktell.study.wide import result_in
                 from asktell.tables.sources import Source
 
-                found = {name: result_in(Source(path, **reading), settings, name) for name, path in paths.items()}
+                found = {
+                    name: result_in(Source(path, **reading), settings, name, paths) for name, path in paths.items()
+                }
                 y = tuple(found.get(name, value) for name, value in zip(names, y, strict=True))
             (levels,) = parse_noise(_by_output(noise, names, "--noise", shared=True) if noise else None, 1, names)
             return [Told(id, None, y, levels, message or None, moved=moved)]

@@ -7,6 +7,7 @@ from asktell.criteria.alm import ALM
 from asktell.criteria.auto import Auto
 from asktell.criteria.bas import BAS
 from asktell.criteria.base import Context, Criterion, Scorer
+from asktell.criteria.calibration import Calibration
 from asktell.criteria.christen_sanso import ChristenSanso
 from asktell.criteria.conditioned import Conditioned
 from asktell.criteria.contour import Contour
@@ -15,6 +16,7 @@ from asktell.criteria.eigf import EIGF
 from asktell.criteria.es_loo import ESLOO
 from asktell.criteria.gradient import Gradient, GradientPlugin
 from asktell.criteria.mice import MICE
+from asktell.criteria.probability import Probability
 from asktell.criteria.slope_difference import SlopeDifference
 
 __all__ = [
@@ -25,6 +27,7 @@ __all__ = [
     "EIGF",
     "ESLOO",
     "MICE",
+    "Calibration",
     "ChristenSanso",
     "Conditioned",
     "Context",
@@ -32,6 +35,7 @@ __all__ = [
     "Criterion",
     "Gradient",
     "GradientPlugin",
+    "Probability",
     "Scorer",
     "SlopeDifference",
 ]
@@ -43,6 +47,7 @@ _BY_NAME: dict[str, Callable[..., Criterion]] = {
     "alm": ALM,
     "mse": ALM,
     "bas": BAS,
+    "calibration": Calibration,
     "christen-sanso": ChristenSanso,
     "contour": Contour,
     "ei": EI,
@@ -51,5 +56,6 @@ _BY_NAME: dict[str, Callable[..., Criterion]] = {
     "gradient": Gradient,
     "gradient-plugin": GradientPlugin,
     "mice": MICE,
+    "probability": Probability,
     "slope-difference": SlopeDifference,
 }

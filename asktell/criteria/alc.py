@@ -43,6 +43,8 @@ class ALC:
 class VarianceReduction(Scorer):
     """Σ w(z) C(z, x)² / (C(x, x) + noise) over the `reference` points z."""
 
+    across = True
+
     def __init__(self, posterior: Posterior, reference: Tensor, weights: Tensor) -> None:
         self.conditioned = Conditioned(posterior)
         self._reference = Tracked(self.conditioned, reference)
@@ -57,6 +59,10 @@ class VarianceReduction(Scorer):
         cross.addmm_(self._reference.rows[applied:].T, points.rows[applied:], alpha=-1)
         if not X.requires_grad:
             self._kept = points, cross, len(points.rows)
+        return self._worth(cross, points)
+
+    def _worth(self, cross: Tensor, points: Tracked) -> Tensor:
+        """(m,) from the (r, m) covariance of the reference points with `points`."""
         # A few rows at a time, so that their squares never leave the cache.
         parts = zip(self._weights.split(32), cross.split(32), strict=True)
         squares = torch.stack([weights @ rows.square() for weights, rows in parts]).sum(0)

@@ -26,24 +26,34 @@ class Auto:
     def scorer(self, posterior: Posterior, context: Context) -> Scorer:
         weights = context.weights * posterior.hardness(context.reference)
         scorer = VarianceReduction(posterior, context.reference, weights)
-        return _Exploring(scorer, posterior, context) if posterior.exploration else scorer
+        if not posterior.exploration:
+            return scorer
+        return Exploring(scorer, posterior, context.reference, context.weights, posterior.exploration)
 
 
-class _Exploring(Scorer):
-    """`scorer`, but for a share of the runs, which lower the mean square distance to the nearest run instead."""
+class Exploring(Scorer):
+    """`scorer`, but for a share of the runs, which lower the mean square distance from `reference` to a run instead."""
 
-    def __init__(self, scorer: Scorer, posterior: Posterior, context: Context) -> None:
-        self._scorer, self._share, self._weights = scorer, posterior.exploration, context.weights
-        self._squares = Remembered(lambda X: torch.cdist(context.reference, X).square())
-        self._reference, self._runs = context.reference, len(posterior.data.y)
+    def __init__(self, scorer: Scorer, posterior: Posterior, reference: Tensor, weights: Tensor, share: float) -> None:
+        self._scorer, self._share, self._weights = scorer, share, weights
+        self.smooth, self.apart, self.across = scorer.smooth, scorer.apart, scorer.across
+        self._squares = Remembered(lambda X: torch.cdist(reference, X).square())
+        self._reference, self._runs = reference, len(posterior.data.y)
         self._nearest = torch.cdist(self._reference, posterior.data.X).amin(1).square()
 
     def score(self, X: Tensor) -> Tensor:
         if math.floor((self._runs + 1) * self._share) == math.floor(self._runs * self._share):
             return self._scorer.score(X)
-        return self._weights @ (self._nearest[:, None] - self._squares(X)).clamp_min_(0)
+        return self._filling(X)
+
+    def _filling(self, X: Tensor) -> Tensor:
+        return self._weights @ (self._nearest[:, None] - self._squares(X)).clamp_min(0)
 
     def commit(self, X: Tensor) -> None:
         self._runs += len(X)
         self._nearest = torch.minimum(self._nearest, torch.cdist(self._reference, X).amin(1).square())
         self._scorer.commit(X)
+
+    def suggest(self) -> Tensor | None:
+        own = self._scorer.suggest()
+        return None if own is None else torch.cat([own, self._reference[:256]])

@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,7 +11,9 @@ import torch
 from torch import Tensor
 
 from asktell.space import Space
+from asktell.study import Settings
 from asktell.surrogates import Posterior
+from asktell.surrogates.response import Response
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +35,15 @@ class Context:
     candidates: Tensor
     pool: bool
     seed: int
-    former: Tensor | None = None  # (f, D) runs that an amendment has left outside the space; for the built-in criteria
+
+    # For the built-in criteria, and not part of the protocol.
+    former: Tensor | None = None  # (f, D) runs that an amendment has left outside the space
+    settings: Settings | None = None
+    responses: Sequence[Response | None] = ()  # of every output
+    shared: list[Any] = field(default_factory=list)  # whatever one output's scorer leaves for the next
+
+    def response_of(self, posterior: Posterior) -> Response:
+        return next((each for each in self.responses if each and each.posterior is posterior), Response(posterior))
 
     def current(self, U: Tensor) -> Tensor:
         """(m,) which of the runs at `U` belong to the space as it stands; all of them, if none does."""
@@ -63,6 +74,7 @@ class Scorer(ABC):
 
     # For the built-in criteria, and not part of the protocol.
     apart: bool = False  # keep a batch's points a little way from each other and from pending runs
+    across: bool = False  # it scores a run at a cheap level by what that does for the finest
     exchange: bool = False  # revisit each point of a batch, given the others
 
     @abstractmethod
@@ -82,7 +94,8 @@ class Criterion(Protocol):
     """Anything that turns a posterior into a scorer. With several outputs, each gets a scorer of its own.
 
     A criterion about one output has an attribute `output`, its name. One with a method `check(surrogate, space)` can
-    refuse there, at construction, what it cannot serve. One that `needs_numbers` is refused for a field, whose
+    refuse there, at construction, what it cannot serve. One that needs results of other outputs gives
+    their columns by `outputs_used(settings)`. One that `needs_numbers` is refused for a field, whose
     posterior is that of its error: the mean is only the field's average over its nodes.
     """
 

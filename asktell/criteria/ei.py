@@ -1,17 +1,21 @@
 """Run where the best result so far is expected to improve most."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from asktell.criteria.base import Context, Scorer
+from asktell.criteria.bounded import Bounded, checked_bounds
 from asktell.criteria.conditioned import Conditioned
 from asktell.criteria.nearby import variations
 from asktell.criteria.options import require_flags
 from asktell.criteria.remembered import Remembered
+from asktell.study import Settings
 from asktell.surrogates import Posterior
 
 _DRAWS = 200
@@ -26,19 +30,31 @@ class EI:
     Args:
         maximize: Seek the highest result, not the lowest.
         output: The name of the output to optimise, if there are several.
+        subject_to: `(low, high)` bounds on other outputs, by name, with None for no bound; a field must keep them at
+            every node. The improvement is weighed by the chance that they hold (Schonlau, Welch and Jones 1998), which
+            is all that counts until a run meets them.
     """
 
     name: ClassVar[str] = "ei"
     needs_numbers: ClassVar[bool] = True
     maximize: bool = False
     output: str | None = None
+    subject_to: Mapping[str, tuple[float | None, float | None]] | None = None
 
     def __post_init__(self) -> None:
         require_flags(self, "maximize")
+        if self.subject_to is not None:
+            object.__setattr__(self, "subject_to", checked_bounds(self.subject_to))
+
+    def outputs_used(self, settings: Settings) -> list[int]:
+        return [settings.output_index(name, "EI(subject_to=...)") for name in self.subject_to or ()]
 
     def scorer(self, posterior: Posterior, context: Context) -> Scorer:
         kind = _ClosedForm if posterior.gaussian else _OverDraws
-        return kind(posterior, context, 1 if self.maximize else -1)
+        sign = 1 if self.maximize else -1
+        if not self.subject_to:
+            return kind(posterior, context, sign, context.current(posterior.data.X))
+        return Bounded(partial(kind, posterior, context, sign), posterior, context, self.subject_to)
 
 
 def log_improvement(gain: Tensor, std: Tensor) -> Tensor:
@@ -58,9 +74,10 @@ class _Improvement(Scorer):
 
     log = apart = True
 
-    def __init__(self, posterior: Posterior, context: Context, sign: int) -> None:
+    def __init__(self, posterior: Posterior, context: Context, sign: int, counted: Tensor) -> None:
+        """`counted` marks the runs that may be the best."""
         self._posterior, self._context, self._sign = posterior, context, sign
-        self._runs = posterior.data.subset(context.current(posterior.data.X))
+        self._runs = posterior.data.subset(counted)
 
     def suggest(self) -> Tensor:
         data = self._runs
@@ -72,8 +89,8 @@ class _ClosedForm(_Improvement):
 
     smooth = True
 
-    def __init__(self, posterior: Posterior, context: Context, sign: int) -> None:
-        super().__init__(posterior, context, sign)
+    def __init__(self, posterior: Posterior, context: Context, sign: int, counted: Tensor) -> None:
+        super().__init__(posterior, context, sign, counted)
         self._conditioned = Conditioned(posterior)
         self._gain = Remembered(lambda X: sign * posterior.mean(X))
         self._best = (sign * posterior.mean(self._runs.X)).max()  # not the best result, which may be lucky noise
@@ -93,8 +110,8 @@ class _ClosedForm(_Improvement):
 class _OverDraws(_Improvement):
     """Each draw has its own best, which committed points raise, so a score is the gain of the batch as a whole."""
 
-    def __init__(self, posterior: Posterior, context: Context, sign: int) -> None:
-        super().__init__(posterior, context, sign)
+    def __init__(self, posterior: Posterior, context: Context, sign: int, counted: Tensor) -> None:
+        super().__init__(posterior, context, sign, counted)
         self._gains = Remembered(self._draw)
         self._best = (sign * self._runs.y).max()
 

@@ -1,6 +1,7 @@
 """`run`: checks its arguments, picks the workers and hands over to the coordinator."""
 
 import math
+import sys
 from collections.abc import Callable
 from concurrent.futures import Executor
 from datetime import timedelta
@@ -28,7 +29,8 @@ def run(
     designer: Designer,
     simulator: Callable[[Any], Any],
     *,
-    budget: int,
+    budget: int | None = None,
+    cost: float | None = None,
     workers: int | None = None,
     executor: Any = None,
     target_error: float | None = None,
@@ -38,7 +40,7 @@ def run(
     progress: bool = True,
     plot: bool = False,
 ) -> Summary:
-    """Ask, simulate and tell until the study has `budget` finished runs. The same call again resumes.
+    """Ask, simulate and tell until the study has spent its budget. The same call again resumes.
 
     Each result is told as it arrives. Ctrl-C or SIGTERM ends the runs under way, cancels them, and returns.
 
@@ -47,10 +49,12 @@ def run(
         simulator: A function or a `Command`. It gets one point, a dict if the inputs have names and else a (d,) array,
             and returns a number, k numbers or a dict by output. An exception, NaN or None is a failed run.
         budget: Finished runs, failed ones included, that the whole study may have.
+        cost: With a `Fidelity`, what those may cost in all, in its units. Give this, a `budget`, or both.
         workers: Runs at a time: by default 1, or as many as the executor has workers.
         executor: A `concurrent.futures.Executor`, a Dask `Client` or `Slurm(...)`. Without one, a single worker is the
             calling thread and several are local processes.
         target_error: Stop early once `designer.diagnose().relative_error` has settled below this for every output.
+            If the criterion is `Probability` or `Calibration`, it is the `precision` of that answer instead.
         time_limit: Seconds after which no run is started. Runs under way are waited for.
         retries: How often a lost run, whose worker died, is started again before it counts as failed.
         redo: Failed runs to make again first, under their ids: "timeouts", after raising the limit, or all "failures".
@@ -68,25 +72,28 @@ def run(
         time_limit = time_limit.total_seconds()
     if redo is not None and redo not in get_args(Redo):
         raise InputError(f'redo must be "timeouts", "failures" or None, not {redo!r}.')
-    _check_count("budget", budget, 0)
+    if cost is not None and designer.space.fidelity is None:
+        raise InputError("cost is in the units of a Fidelity, and this study has none. Give a budget of runs.")
+    if budget is not None or cost is None:
+        _check_count("budget", budget, 0)
     _check_count("retries", retries, 0)
     if workers is not None:
         _check_count("workers", workers, 1, MOST_WORKERS)
-    for name, value in ("target_error", target_error), ("time_limit", time_limit):
+    for name, value in ("target_error", target_error), ("time_limit", time_limit), ("cost", cost):
         if value is not None and (isinstance(value, bool) or not isinstance(value, Real) or not value > 0):
             raise InputError(f"{name} must be a positive number, not {value!r}.")
 
     engine = engine_of(designer)
     study, binding = engine.study, Binding(simulator, engine.study, local=executor is None)
-    display = Progress(budget, shown=progress)
+    display = Progress(cost or budget or 0, "spent" if cost else "runs", shown=progress)
     live_plot = LivePlot(designer, display.say) if plot else None
-    goal = Goal(designer, int(budget), time_limit, target_error)
+    goal = Goal(designer, sys.maxsize if budget is None else int(budget), cost, time_limit, target_error)
 
     with Signals() as signals, Owner(study.path) as owner:
         evaluate = binding.evaluate
         place: Workers
         if isinstance(executor, Slurm):
-            place = SlurmJobs(executor, evaluate, study.path, display.say)
+            place = SlurmJobs(executor, evaluate, study, display.say)
         elif executor is not None:
             _check_executor(executor)
             place = Borrowed(executor, evaluate, display.say)

@@ -141,7 +141,8 @@ class Command:
         bound = copy.copy(self)
         bound._outputs = outputs
         bound._units = {name: kind.unit for name, kind in zip(settings.output_names, settings.kinds, strict=True)}
-        bound._fields = {name: wanted(settings, name) for name in settings.fields}
+        files = {name: self._own_files.get(name, self._result_file) for name in settings.fields}
+        bound._fields = {name: wanted(settings, name, files) for name in settings.fields}
         if path is not None and not self._folder_given:
             bound._folder = path / "runs"
         return bound

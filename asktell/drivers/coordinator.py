@@ -6,6 +6,8 @@ from collections import Counter, deque
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from asktell.drivers import failures
 from asktell.drivers.binding import Binding
 from asktell.drivers.goal import Goal, Reason
@@ -29,11 +31,12 @@ class Summary:
     """Why `run` stopped, and the counts of the whole study.
 
     Attributes:
-        reason: "budget", "target_error", "time_limit", "exhausted" (no unused point is left) or "interrupt".
+        reason: "budget", "cost", "target_error", "time_limit", "exhausted" (no unused point is left) or "interrupt".
         finished: Runs that are over, failed ones included.
         failed: Runs that gave no result.
         pending: Runs that are in others' hands.
         error: The worst output's estimated relative error, if there was a `target_error` and enough data.
+        spent: The cost of the finished runs, if the study has a `Fidelity`.
     """
 
     reason: Reason
@@ -41,6 +44,7 @@ class Summary:
     failed: int
     pending: int
     error: float | None
+    spent: float | None = None
 
 
 @dataclass
@@ -87,7 +91,8 @@ class Coordinator:
             raise failures.broken_simulator(*self._first_failure)
         finished = count["done"] + count["failed"]
         reason = reason or self.goal.reason(finished, exhausted=self._exhausted)
-        return Summary(reason, finished, count["failed"], count["pending"], self.goal.error)
+        spent = self._study.table().spent() if self._study.settings.space.fidelity else None
+        return Summary(reason, finished, count["failed"], count["pending"], self.goal.error, spent)
 
     def _resume(self) -> None:
         """Collect what jobs finished in our absence, and try one suspect to see if the simulator has been mended."""
@@ -175,14 +180,20 @@ class Coordinator:
 
     def _ask(self, n: int) -> list[Run]:
         # Nobody may ever finish the runs that were asked by hand, so they hold no place in the budget.
-        by_hand = sum(run.status == "pending" and not is_coordinator(run.owner) for run in self._study.runs)
+        by_hand = [run.x for run in self._study.runs if run.status == "pending" and not is_coordinator(run.owner)]
+        space = self._study.settings.space
+        cost = self.goal.cost and self.goal.cost + (space.costs(np.array(by_hand)).sum() if by_hand else 0)
         self._exhausted = False
+        runs: list[Run] = []
         while n:
             try:
-                return self.engine.ask(n, self.goal.budget + by_hand, self.owner.name)
+                more = self.engine.ask(n, self.goal.budget + len(by_hand), self.owner.name, cost=cost)
             except ExhaustedError as error:
                 n, self._exhausted = min(error.remaining, n - 1), True
-        return []
+                continue
+            # Near the end of a cost, only as many are asked as could all be at the costliest level.
+            runs, n = runs + more, n - len(more) if more and cost else 0
+        return runs
 
     def _follow(self, run: Run, future: Future[Outcome]) -> None:
         self._running[run.id] = run
@@ -260,7 +271,11 @@ class Coordinator:
     def _show(self) -> None:
         count, queued = self._count(), self.workers.queued() if self._running else []
         self.progress.show(
-            count["done"] + count["failed"], count["failed"], len(self._running), queued, self.goal.error
+            self._study.table().spent() if self.goal.cost else count["done"] + count["failed"],
+            count["failed"],
+            len(self._running),
+            queued,
+            self.goal.error,
         )
 
     def _count(self) -> Counter[str]:

@@ -4,19 +4,19 @@ import math
 import time
 from typing import Literal
 
-import numpy as np
-
-from asktell.designer import Designer
+from asktell.designer import Designer, engine_of
 from asktell.errors import NoDataError
 
-Reason = Literal["budget", "target_error", "time_limit", "exhausted", "interrupt"]
+Reason = Literal["budget", "cost", "target_error", "time_limit", "exhausted", "interrupt"]
 
 
 class Goal:
-    """The limits of one call of `run`. `error` is the worst output's latest estimate, made only for a target."""
+    """The limits of one call of `run`. `error` is the latest estimate, made only for a target."""
 
-    def __init__(self, designer: Designer, budget: int, time_limit: float | None, target_error: float | None) -> None:
-        self.budget = budget
+    def __init__(
+        self, designer: Designer, budget: int, cost: float | None, time_limit: float | None, target_error: float | None
+    ) -> None:
+        self.budget, self.cost = budget, cost
         self.error: float | None = None
         self._designer = designer
         self._deadline = time.monotonic() + (time_limit or math.inf)
@@ -36,13 +36,15 @@ class Goal:
         if self._rule is None or successes == self._judged:
             return
         self._judged = successes
+        from asktell.analysis.questions import precision_of
+
+        snapshot = engine_of(self._designer).snapshot()
         try:
-            diagnosis = self._designer.diagnose()
+            error = precision_of(snapshot)
         except NoDataError:
             return
-        error = float(np.max(diagnosis.relative_error))
-        self.error = None if math.isnan(error) else error
-        self._reached = self._reached or self._rule.update(successes, error, diagnosis.set_aside)
+        self.error, table = error if math.isfinite(error) else None, snapshot.table
+        self._reached = self._reached or self._rule.update(successes, error, table.ids[table.aside.any(1)].tolist())
 
     def met(self) -> bool:
         return self._reached or time.monotonic() >= self._deadline
@@ -55,4 +57,4 @@ class Goal:
             return "budget"
         if exhausted:
             return "exhausted"
-        return "time_limit" if self.met() else "budget"
+        return "time_limit" if self.met() else "budget" if self.cost is None else "cost"

@@ -9,6 +9,7 @@ from typing import Any
 
 from asktell.designer import Designer, engine_of
 from asktell.errors import InputError, MissingExtraError
+from asktell.waiting import is_watched
 
 LOG_INTERVAL = 10.0  # seconds
 PLOT_INTERVAL = 2.0
@@ -17,28 +18,34 @@ PLOT_INTERVAL = 2.0
 class Progress:
     """Writes to stderr, unless it is not `shown`."""
 
-    def __init__(self, budget: int, *, shown: bool) -> None:
-        self._budget = budget
+    def __init__(self, budget: float, unit: str, *, shown: bool) -> None:
+        self._budget, self._unit = budget, unit
         self._shown = shown and sys.stderr is not None
-        self._live = self._shown and (sys.stderr.isatty() or "ipykernel" in type(sys.stderr).__module__)
+        self._live = self._shown and is_watched()
         self._bar: Any = None
         self._line = self._logged = ""
         self._logged_at = -math.inf
 
-    def show(self, finished: int, failed: int, started: int, queued: list[str], error: float | None) -> None:
+    def show(self, finished: float, failed: int, started: int, queued: list[str], error: float | None) -> None:
         """`queued` has the reason for each of the `started` runs that is still waiting for its turn."""
         details = f"{failed} failed, {max(0, started - len(queued))} running"
         if queued:
             reasons = ", ".join(sorted(set(queued) - {"", "None"}))
             details += f", {len(queued)} queued" + (f" ({reasons})" if reasons else "")
         details += "" if error is None else f", error {error:.3g}"
-        self._line = f"{finished}/{self._budget} runs, {details}"
+        self._line = f"{finished:.10g}/{self._budget:.10g} {self._unit}, {details}"
         if self._live:
             from tqdm import tqdm
 
             if self._bar is None:
-                self._bar = tqdm(total=self._budget, initial=finished, unit="run", dynamic_ncols=True, smoothing=0)
-            self._bar.n = finished
+                self._bar = tqdm(
+                    total=self._budget,
+                    initial=finished,
+                    unit="run" if self._unit == "runs" else "",
+                    dynamic_ncols=True,
+                    smoothing=0,
+                )
+            self._bar.n = round(finished, 6)
             self._bar.set_postfix_str(details)
         elif time.monotonic() - self._logged_at >= LOG_INTERVAL:
             self._log()

@@ -20,6 +20,8 @@ def assemble(settings: Settings, device: Any) -> tuple[criteria.Criterion, surro
         surrogate.check(settings)
     if hasattr(criterion, "check"):
         criterion.check(surrogate, settings.space)
+    if hasattr(criterion, "outputs_used"):
+        criterion.outputs_used(settings)
     served = [name for name, kind in zip(settings.output_names, settings.kinds, strict=True) if kind.weight]
     if hasattr(criterion, "output"):
         served = [

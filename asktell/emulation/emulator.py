@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from asktell.emulation.fields import fit_field
-from asktell.emulation.response import Response
 from asktell.emulation.scalars import data_of, field_data_of, unit_tensor
 from asktell.errors import AskTellError, FitWarning, InputError, NoDataError
 from asktell.study import Field, Table
@@ -22,6 +21,8 @@ from asktell.study.recipes import describe
 from asktell.surrogates import Data, Posterior, Surrogate
 from asktell.surrogates.compute import blocks, computing
 from asktell.surrogates.fallback import UpdatedPosterior, fit_fallback
+from asktell.surrogates.levels import Levelled
+from asktell.surrogates.response import Response
 from asktell.surrogates.unexplored import Blind, HedgedPosterior, Unexplored
 
 MOST_RESULTS = 15_000
@@ -49,6 +50,8 @@ class Emulator:
         earlier: Sequence[Posterior | None] = (),
     ) -> None:
         self.settings, self.table, self.surrogate, self.device = table.settings, table, surrogate, device
+        columns = table.settings.space.level_columns
+        self._fitter = Levelled(surrogate, columns) if columns else surrogate
         self.used = (table.status == "done")[:, None] & ~np.isnan(table.usable)  # (runs, outputs)
         self.size = int(self.used.sum(0).max())
         if not self.size:
@@ -146,9 +149,7 @@ class Emulator:
         data, results = field_data_of(self.table, k, self.device)
         unexplored = Unexplored(data)
         try:
-            response = fit_field(
-                replace(data, warm=self.state["starts"][k]), results, field, self.surrogate, unexplored
-            )
+            response = fit_field(replace(data, warm=self.state["starts"][k]), results, field, self._fitter, unexplored)
         except AskTellError:
             raise
         except Exception as error:
@@ -163,7 +164,7 @@ class Emulator:
         self.blind[k], hedged = unexplored.blind, unexplored.blind and getattr(self.surrogate, "hedged", False)
         data = replace(data, region=unexplored.region) if hedged else data
         try:
-            posterior = self.good[k] = self._checked(self.surrogate.fit(data))
+            posterior = self.good[k] = self._checked(self._fitter.fit(data))
             self.state["ends"][k] = posterior.state
         except AskTellError:
             raise
@@ -179,7 +180,7 @@ class Emulator:
 
         def again() -> Posterior:
             rows = np.isin(self.table.ids[self.used[:, k]], self.state["fitted"][k])
-            return self.surrogate.fit(replace(data.subset(rows), warm=data.warm))
+            return self._fitter.fit(replace(data.subset(rows), warm=data.warm))
 
         for earlier in (lambda: self.good[k], again):
             with suppress(Exception):  # whatever has just failed may do so again

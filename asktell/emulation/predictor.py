@@ -22,6 +22,8 @@ class Predictor:
         space = self._settings.space
         runs, U = space.to_unit(emulator.table.X[emulator.used.any(1)]), space.to_unit(X)
         outside = (runs.min(0, initial=0) - _SLACK > U) | (runs.max(0, initial=1) + _SLACK < U)
+        if space.unbounded.any():
+            outside[:, space.unbounded] &= ~space.inside(X)[:, None]
         if outside.any():
             names = ", ".join(dict.fromkeys(space.names[j] for j in space.owner[outside.any(0)]))
             row, column = np.argwhere(outside)[0]

@@ -33,7 +33,7 @@ def data_of(table: Table, k: int, device: torch.device) -> Data:
         # No interpolant passes through two values at one point, so exact results there count as their mean.
         place = np.unique(U[exact], axis=0, return_inverse=True)[1].ravel()
         values[exact] = np.bincount(place, values[exact] / np.bincount(place)[place])[place]
-    data = _data(table, k, (values - offset) / scale, noise, offset, scale, device)
+    data = _data(table, k, rows, (values - offset) / scale, noise, offset, scale, device)
     if log or not (values.min() > 0 or values.max() < 0) or abs(offset) / _NEARLY_EQUAL >= scale:
         return data
     return replace(data, logs=data.y.new_tensor(_settled(np.log(np.abs(values)) - np.log(scale), 30)))
@@ -48,10 +48,27 @@ def field_data_of(table: Table, k: int, device: torch.device) -> tuple[Data, Res
             f"{table.settings.output_names[k]} has {count:,} values over all its runs, and a surrogate takes at most "
             f"{MOST_VALUES:,}. Tell a new study the field at fewer nodes."
         )
-    results, offset, scale = standardised(table.values(k, rows).reshape(-1, field.size), field, device)
-    noise = _noise(table, k, rows)
+    values, noise = table.values(k, rows).reshape(-1, field.size), _noise(table, k, rows)
+    _, first, place = np.unique(
+        table.settings.space.to_unit(table.X[rows]), axis=0, return_index=True, return_inverse=True
+    )
+    if twinned := len(first) < len(values):  # a replicate would give its twin away
+        place, first = first.argsort().argsort()[place.ravel()], np.sort(first)
+        told, values = values, np.array([_mean(values[place == row]) for row in range(len(first))])
+        with np.errstate(all="ignore"):
+            departures = np.log(told / values[place]) if field.log else told - values[place]
+        rows, noise = np.flatnonzero(rows)[first], noise[first] / np.sqrt(np.bincount(place))
+    results, offset, scale = standardised(values, field, device)
+    if twinned:
+        twins = torch.as_tensor(place, device=device), results.values.new_tensor(departures / scale)
+        results = replace(results, twins=twins)
     noise = np.where(noise == 0, 0, np.nan) if field.log else noise
-    return _data(table, k, results.values.mean(1).cpu().numpy(), noise, offset, scale, device), results
+    return _data(table, k, rows, results.values.mean(1).cpu().numpy(), noise, offset, scale, device), results
+
+
+def _mean(fields: np.ndarray) -> np.ndarray:
+    counts = (~np.isnan(fields)).sum(0)
+    return np.where(counts, np.nansum(fields, 0) / counts.clip(1), np.nan)
 
 
 def _noise(table: Table, k: int, rows: np.ndarray) -> np.ndarray:
@@ -60,9 +77,16 @@ def _noise(table: Table, k: int, rows: np.ndarray) -> np.ndarray:
 
 
 def _data(
-    table: Table, k: int, y: np.ndarray, noise: np.ndarray, offset: float, scale: float, device: torch.device
+    table: Table,
+    k: int,
+    rows: np.ndarray,
+    y: np.ndarray,
+    noise: np.ndarray,
+    offset: float,
+    scale: float,
+    device: torch.device,
 ) -> Data:
-    settings, rows = table.settings, ~np.isnan(table.usable[:, k])
+    settings = table.settings
     tensor, U = partial(torch.tensor, dtype=torch.float64, device=device), settings.space.to_unit(table.X[rows])
     return Data(
         unit_tensor(U, device),

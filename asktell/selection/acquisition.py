@@ -8,6 +8,7 @@ from torch import Tensor
 
 from asktell.criteria import Context, Criterion, Scorer
 from asktell.emulation.emulator import Emulator
+from asktell.selection.levels import PerCost, in_logs
 from asktell.selection.success import SuccessModel
 from asktell.study import Table
 
@@ -26,6 +27,11 @@ def outputs_served(criterion: Criterion, emulator: Emulator) -> dict[int, float]
     weights = dict(enumerate(emulator.settings.weights))
     if hasattr(criterion, "output"):
         weights = {emulator.settings.output_index(criterion.output, "the criterion"): 1.0}
+    if hasattr(criterion, "outputs_used"):
+        used = criterion.outputs_used(emulator.settings)
+        if not all(emulator.posteriors[k] for k in used):
+            return {}
+        weights = weights if hasattr(criterion, "output") else dict.fromkeys(used, 1.0)
     weights = {k: weight for k, weight in weights.items() if weight and emulator.posteriors[k] is not None}
     return {k: float(weight / sum(weights.values())) for k, weight in weights.items()}
 
@@ -45,7 +51,10 @@ class Acquisition(Scorer):
                     models[key] = SuccessModel(runs, worked, context.reference)
                 success = models[key]
                 own = replace(context, weights=torch.softmax(success.log_relevance(context.reference), 0))
-            self.parts.append(Part(criterion.scorer(posterior, own), weight, success))
+            scorer = criterion.scorer(posterior, own)
+            self.parts.append(
+                Part(PerCost(scorer, posterior, own.space) if own.space.fidelity else scorer, weight, success)
+            )
         self.log = any(part.scorer.log or part.success for part in self.parts)
         self.smooth = all(part.scorer.smooth for part in self.parts)
         self.apart = any(part.scorer.apart for part in self.parts)
@@ -58,11 +67,7 @@ class Acquisition(Scorer):
 
     @staticmethod
     def _log_score(part: Part, X: Tensor) -> Tensor:
-        score = part.scorer.score(X)
-        if not part.scorer.log:
-            # The logarithm, continued below zero so that a user's negative scores keep their order.
-            score = torch.where(score > 0, score.clamp_min(1e-300).log(), -700 - (-score).clamp_min(0).log1p())
-        return score + np.log(part.weight) + (part.success.log_worth(X) if part.success else 0)
+        return in_logs(part.scorer, X) + np.log(part.weight) + (part.success.log_worth(X) if part.success else 0)
 
     def commit(self, X: Tensor) -> None:
         for part in self.parts:

@@ -16,6 +16,8 @@ from asktell.study.settings import whole_number
 from asktell.surrogates.compute import computing, in_chunks
 
 MOST_ASKED = 5000
+_COMMITTED = ("done", "failed", "pending")
+_SLACK = 1e-9  # of a budget, for the rounding of a sum of costs
 _KEPT_UP_TO = 2000  # results; a larger fit is freed before the next is made
 
 
@@ -32,7 +34,7 @@ class Adviser:
         self.criterion, self._surrogate, self._device = assemble(settings, self._device)
         self._settings, self._emulator = settings, None
 
-    def _current(self, table: Table | None = None) -> Table:
+    def current(self, table: Table | None = None) -> Table:
         """`table`, by default the study as it stands, with the criterion and the surrogate of its settings in place."""
         table = self._study.table() if table is None else table
         if table.settings is not self._settings:
@@ -41,7 +43,7 @@ class Adviser:
 
     def emulator(self, table: Table | None = None) -> Emulator:
         """The model of the results in `table`."""
-        table = self._current(table)
+        table = self.current(table)
         emulator = self._emulator
         if emulator is None or emulator.key != fingerprint(table):
             self._study.announce_set_aside(stacklevel=4)
@@ -50,7 +52,7 @@ class Adviser:
             emulator = self._emulator = Emulator(table, self._surrogate, self._device, self._study.warm, good)
         return emulator
 
-    def ask(self, n: int, limit: int | None, owner: str | None) -> list[Run]:
+    def ask(self, n: int, limit: int | None, owner: str | None, level: Any, cost: float | None) -> list[Run]:
         if whole_number(n, "The number of points to ask for") > MOST_ASKED:
             raise InputError(f"Ask for a whole number of points, at most {MOST_ASKED:,} at a time, not {n:,}.")
         fitted: list[Emulator] = []
@@ -62,28 +64,41 @@ class Adviser:
                     fitted[:] = [self.emulator(table)]
                 return fitted[0]
 
-            return Planner(self._current(table), self.criterion, fit).choose(count)
+            return Planner(self.current(table), self.criterion, fit, _levels(table, level, cost)).choose(count)
 
-        runs = self._study.ask(choose, int(n), limit=limit, owner=owner) if n else []
+        def affordable(table: Table) -> int:
+            fidelity = table.settings.space.fidelity
+            assert cost is not None and fidelity is not None
+            prices = np.array(list(fidelity.costs.values()))[_levels(table, level, cost)]
+            return int((cost - table.spent(_COMMITTED) + _SLACK * cost) // prices.max()) if len(prices) else 0
+
+        _levels(self.current(), level, None)
+        runs = (
+            self._study.ask(choose, int(n), limit=limit, owner=owner, most=None if cost is None else affordable)
+            if n
+            else []
+        )
         if fitted:
             self._study.keep_warm(fitted[0].state)
         return runs
 
     def score(self, X: np.ndarray) -> np.ndarray:
-        table = self._current()
+        table = self.current()
         return Planner(table, self.criterion, lambda: self.emulator(table)).score(X)
 
     def best(self) -> Run | None:
-        settings, output = self._current().settings, getattr(self.criterion, "output", None)
+        settings, output = self.current().settings, getattr(self.criterion, "output", None)
         numbers = [name for name in settings.output_names if name not in settings.fields]
         if not numbers:
             return None
         k = settings.output_index(output if output in numbers else numbers[0], "the criterion")
-        return self._study.best(k, getattr(self.criterion, "maximize", False))
+        bounds = getattr(self.criterion, "subject_to", None) or {}
+        limits = {settings.output_index(name, "subject_to"): ends for name, ends in bounds.items()}
+        return self._study.best(k, getattr(self.criterion, "maximize", False), limits)
 
     def success(self, X: np.ndarray) -> np.ndarray:
         """(m,) chance of a result at points in the user's units."""
-        table = self._current()
+        table = self.current()
         space = table.settings.space
         finished = np.isin(table.status, ["done", "failed"])
         if not finished.any():
@@ -92,3 +107,23 @@ class Adviser:
         with computing(0):
             model = SuccessModel(tried, ~np.isnan(table.usable[finished]).all(1), tried)
             return in_chunks(model.chance, U, len(tried)).cpu().numpy() if len(X) else np.zeros(0)
+
+
+def _levels(table: Table, level: Any, cost: float | None) -> list[int] | None:
+    """The places of the levels that may be asked: just `level`, or those that what is left of `cost` can pay for."""
+    space = table.settings.space
+    if space.fidelity is None:
+        if level is not None:
+            raise InputError("This study has no Fidelity, so it has no levels. Leave level out, or amend it.")
+        return None
+    try:
+        asked = (
+            range(len(space.fidelity.costs)) if level is None else space.fidelity.rank(np.array([level], dtype=object))
+        )
+    except InputError as error:
+        raise InputError(f"The level {error}.") from None
+    left, prices = (
+        np.inf if cost is None else cost * (1 + _SLACK) - table.spent(_COMMITTED),
+        list(space.fidelity.costs.values()),
+    )
+    return [int(rank) for rank in asked if prices[rank] <= left]

@@ -21,10 +21,19 @@ def pool(settings: Settings, runs: int) -> np.ndarray | None:
     space, candidates = settings.space, settings.candidates
     if isinstance(candidates, Design):
         first = settings.initial.size or 0
-        return candidates.points(space, first + _GROWTH * max(runs - first, 0), design_rng(settings))
+        return at_every_level(
+            space, candidates.points(space, first + _GROWTH * max(runs - first, 0), design_rng(settings))
+        )
     if candidates is None and space.cells is not None and space.cells <= _LISTED_CELLS + 4 * runs:
-        return space.enumerate()
+        return at_every_level(space, space.enumerate())
     return None if candidates is None else candidates[space.allows(candidates)]
+
+
+def at_every_level(space: Space, X: np.ndarray) -> np.ndarray:
+    if space.fidelity is None:
+        return X
+    X = space.at_levels(X)
+    return X[space.allows(X)]
 
 
 def unused(space: Space, X: np.ndarray, taken: np.ndarray) -> np.ndarray:

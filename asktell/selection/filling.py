@@ -1,21 +1,36 @@
 """Points chosen without a model: the initial design, and gaps filled while results are still out."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 
 from asktell.selection.candidates import SAMPLE, design_rng, require, unused
+from asktell.selection.levels import among, split_design
 from asktell.space.designs import spread
 from asktell.study import Settings
 
 
-def from_design(settings: Settings, listed: np.ndarray | None, taken: np.ndarray, n: int) -> np.ndarray:
-    """Up to `n` unused points of the initial design; a first batch larger than the design enlarges it."""
+def from_design(
+    settings: Settings,
+    listed: np.ndarray | None,
+    taken: np.ndarray,
+    n: int,
+    widening: float,
+    levels: Sequence[int] | None,
+) -> np.ndarray:
+    """Up to `n` unused points of the initial design; a first batch larger than the design enlarges it.
+
+    It is wider than any distributions by `widening`, as a surrogate extrapolates poorly.
+    """
     space, size = settings.space, settings.initial.size or 0
     if not len(taken):
         size = max(size, n)
     n = min(n, size - len(taken))
     if n <= 0:
         return space.from_unit(taken[:0])
-    design = settings.initial.points(space, size, design_rng(settings))
+    points = partial(settings.initial.points, space.widened(widening), rng=design_rng(settings))
+    design = among(space, split_design(space, points, size), levels) if space.fidelity else points(size)
     if listed is not None and settings.candidates is not None:
         design = listed[_nearest_distinct(space.to_unit(design), space.to_unit(listed))]
     free = unused(space, design, taken)
@@ -25,11 +40,14 @@ def from_design(settings: Settings, listed: np.ndarray | None, taken: np.ndarray
 
 
 def fill_gaps(
-    settings: Settings, listed: np.ndarray | None, taken: np.ndarray, n: int, rng: np.random.Generator
+    settings: Settings, listed: np.ndarray | None, taken: np.ndarray, n: int, rng: np.random.Generator, level: int
 ) -> np.ndarray:
-    """`n` unused points, each as far as can be from all before it."""
+    """`n` unused points, each as far as can be from all before it; with a fidelity and no pool, at that `level`."""
     space = settings.space
-    options = space.sample(SAMPLE + 4 * n + len(taken), rng) if listed is None else listed
+    options = listed
+    if options is None:
+        options = space.at_levels(space.sample(SAMPLE + 4 * n + len(taken), rng), [level])
+        options = options[space.feasible(options)] if space.fidelity else options
     free = require(unused(space, options, taken), n, settings)
     return free[spread(space.to_unit(free), taken, n)]
 

@@ -1,6 +1,6 @@
 """From a study's runs to its next points: first the initial design, then the criterion."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,19 +9,27 @@ from asktell.emulation.emulator import Emulator
 from asktell.errors import NoDataError
 from asktell.selection.acquisition import Acquisition, outputs_served
 from asktell.selection.batch import Batch, score_all, shortlist
-from asktell.selection.candidates import SAMPLE, fresh, pool, require, unused
+from asktell.selection.candidates import SAMPLE, at_every_level, fresh, pool, require, unused
 from asktell.selection.checks import checks
 from asktell.selection.filling import fill_gaps, from_design
+from asktell.selection.levels import among
 from asktell.study import Table
 from asktell.surrogates.compute import computing
 
+_WIDENING = 1.3
+
 
 class Planner:
-    """The next points for the runs in `table`. `fit` gives the emulator, and is called only if one is needed."""
+    """The next points for the runs in `table`, at any of the fidelity's `levels`.
 
-    def __init__(self, table: Table, criterion: Criterion, fit: Callable[[], Emulator]) -> None:
+    `fit` gives the emulator, and is called only if one is needed.
+    """
+
+    def __init__(
+        self, table: Table, criterion: Criterion, fit: Callable[[], Emulator], levels: Sequence[int] | None = None
+    ) -> None:
         self._settings, self._space, self._table = table.settings, table.settings.space, table
-        self._criterion, self._fit = criterion, fit
+        self._criterion, self._fit, self._levels = criterion, fit, levels
         self._live = np.isin(table.status, ["pending", "done", "failed"])
         self._taken = self._space.to_unit(table.asked[self._live])
         self._rng = np.random.default_rng([table.settings.seed, len(table.ids), 1])
@@ -30,17 +38,23 @@ class Planner:
         """(n, d) distinct, unused points in the user's units."""
         listed = pool(self._settings, len(self._taken) + n)
         if listed is not None:
+            listed = among(self._space, listed, self._levels)
             require(unused(self._space, listed, self._taken), n, self._settings)
-        first = from_design(self._settings, listed, self._taken, n)
+        first = from_design(
+            self._settings, listed, self._taken, n, getattr(self._criterion, "widening", _WIDENING), self._levels
+        )
         taken = np.concatenate([self._taken, self._space.to_unit(first)])
-        first = np.concatenate([first, checks(self._space, self._table, listed, taken, n - len(first), self._rng)])
+        close = checks(self._space, self._table, listed, taken, n - len(first), self._rng)
+        first = np.concatenate([first, among(self._space, close, self._levels)])
         if len(first) == n:
             return first
         taken, n = np.concatenate([self._taken, self._space.to_unit(first)]), n - len(first)
         results = int((~np.isnan(self._table.usable)).any(1).sum())
         too_few = results < max(2, (self._settings.initial.size or 0) // 2)
         if too_few or not outputs_served(self._criterion, self._fit()):
-            return np.concatenate([first, fill_gaps(self._settings, listed, taken, n, self._rng)])
+            return np.concatenate(
+                [first, fill_gaps(self._settings, listed, taken, n, self._rng, min(self._levels or [0]))]
+            )
         with computing(results):
             return np.concatenate([first, self._by_criterion(listed, taken, n)])
 
@@ -63,13 +77,20 @@ class Planner:
         if listed is None:
             probes = context.reference[SAMPLE:]
             extra = [space.admit(U.cpu().numpy()) for U in (acquisition.suggest(), probes) if U is not None]
-            X = unused(space, np.concatenate([X, *extra]), taken)
+            X = unused(space, np.concatenate([X, *map(self._levelled, extra)]), taken)
         X = X[shortlist(acquisition, emulator.tensor(space.to_unit(X)), n, self._rng)]
         return Batch(emulator, X, listed is not None, taken, self._waiting(taken), self._rng).choose(acquisition, n)
 
     def _candidates(self, listed: np.ndarray | None, taken: np.ndarray, n: int) -> np.ndarray:
-        options = fresh(self._space, max(SAMPLE, 3 * n), self._rng) if listed is None else listed
-        return unused(self._space, options, taken)
+        if listed is not None:
+            return unused(self._space, listed, taken)
+        places = fresh(self._space, max(SAMPLE // max(len(self._space.level_columns), 1), 3 * n), self._rng)
+        if self._space.fidelity:  # a second level at one place shows most of how the two relate
+            places = np.concatenate([places, self._rng.permutation(self._table.X[self._live])[: SAMPLE // 16]])
+        return unused(self._space, self._levelled(places), taken)
+
+    def _levelled(self, X: np.ndarray) -> np.ndarray:
+        return among(self._space, at_every_level(self._space, X), self._levels)
 
     def _context(self, candidates: np.ndarray, pool: bool) -> Context:
         space, emulator = self._space, self._fit()
@@ -77,7 +98,17 @@ class Planner:
         reference, weights = emulator.with_probes(sample, [] if pool else emulator.posteriors)
         U = emulator.tensor(space.to_unit(candidates))
         former = emulator.tensor(space.to_unit(self._table.X[~self._table.current]))
-        return Context(space, reference, weights, U, pool, int(self._rng.integers(2**31)), former)
+        return Context(
+            space,
+            reference,
+            weights,
+            U,
+            pool,
+            int(self._rng.integers(2**31)),
+            former,
+            self._settings,
+            emulator.responses,
+        )
 
     def _acquisition(self, context: Context, taken: np.ndarray) -> Acquisition:
         emulator = self._fit()

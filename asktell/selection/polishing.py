@@ -38,7 +38,7 @@ class Polisher:
             free = space.continuous & np.where(slope > 0, u < 1, u > 0)
             if not (slope * free).any():
                 break
-            X = space.admit(u + self._steps(slope * free, curvature, reach) * free)
+            X = space.admit((u + self._steps(slope * free, curvature, reach) * free).clip(u.clip(max=0), u.clip(min=1)))
             U = space.to_unit(X)
             kept = self._allowed(U)
             values, slopes = self._climb(scorer, U[kept])

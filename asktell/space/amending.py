@@ -8,6 +8,7 @@ import numpy as np
 
 from asktell.errors import InputError
 from asktell.space.constraints import Linear
+from asktell.space.fidelity import Fidelity
 from asktell.space.inputs import Choice, Fixed, Input, as_input
 from asktell.space.space import Space, is_named_pair
 from asktell.space.units import same_unit
@@ -53,6 +54,10 @@ def _with_single_values(given: Any) -> Any:
 
 def _holding(name: str, old: Input | None, new: Input, used: Sequence[Any]) -> Input:
     """`new`, with what it needs of `old` to place the old runs in the model."""
+    if isinstance(new, Fidelity):
+        if lost := [value for value in used if value not in new.costs]:
+            raise InputError(f"The Fidelity {name!r} must keep the level {lost[0]!r}, as runs have it.")
+        return new
     if isinstance(new, Choice):
         if old is not None and not isinstance(old, Choice) and new.levels == 1:
             return as_input(name, Fixed(new.values[0], old.frame))

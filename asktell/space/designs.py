@@ -45,7 +45,8 @@ class Design(ABC):
 class LatinHypercube(Design):
     """A maximin Latin hypercube (Morris and Mitchell 1995), with the levels of discrete inputs used equally often.
 
-    Inputs that a constraint may involve are instead spread over the feasible region, each run far from the others.
+    Inputs that a constraint or a correlation may involve are instead spread over the feasible region, each run far from
+    the others.
     """
 
     def points(self, space: Space, n: int, rng: np.random.Generator) -> np.ndarray:
@@ -53,6 +54,8 @@ class LatinHypercube(Design):
             return space.sample(0, rng)
         region = space.region
         free = np.all(region.linear.A == 0, axis=0) & (not region.predicates and not space.missing)
+        if region.copula is not None:
+            free &= np.count_nonzero(region.copula @ region.copula.T, axis=0) == 1
         V = latin_columns(region, n, rng)
         if not free.all():
             pool = _pool(space, n, rng)

@@ -2,17 +2,15 @@
 
 import math
 import reprlib
-from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from asktell.errors import InputError
-from asktell.space.ordered import LARGEST_WHOLE, Ordered
-
-MAX_CHOICES = 1_000
+from asktell.space.choice import Choice, plain
+from asktell.space.ordered import Ordered
+from asktell.space.uncertain import Uncertain
 
 
 @dataclass(frozen=True)
@@ -124,151 +122,24 @@ class Fixed(Ordered):
         return self.was.decode(x)
 
 
-@dataclass(frozen=True)
-class Choice:
-    """One of a few `values` (text, numbers or booleans) that have no order."""
-
-    values: Sequence[str | float]
-    _: KW_ONLY
-    retired: tuple[str | float, ...] = field(default=(), compare=False, repr=False)  # in old runs, but asked no more
-    log = False
-    unit = None
-
-    def __post_init__(self) -> None:
-        if isinstance(self.values, Iterable) and not isinstance(self.values, str | bytes | set | frozenset | range):
-            object.__setattr__(self, "values", tuple(_plain(value) for value in self.values))
-
-    def checked(self) -> "Choice":
-        """A copy in plain Python values. `Space` calls this, so that an error can name the input."""
-        if not isinstance(self.values, tuple | range):
-            raise InputError(f"a Choice takes a list of values, not {reprlib.repr(self.values)}")
-        values = tuple(self.values[: MAX_CHOICES + 1])
-        if not 0 < len(values) <= MAX_CHOICES:
-            raise InputError(f"a Choice needs at least one value and at most {MAX_CHOICES:,}")
-        seen: set[str | float] = set()
-        for value in (*values, *self.retired):
-            whole = isinstance(value, int) and abs(value) <= LARGEST_WHOLE
-            if not (whole or isinstance(value, str) or (isinstance(value, float) and math.isfinite(value))):
-                raise InputError(f"a Choice holds text, finite numbers or booleans, not {reprlib.repr(value)}")
-            if value in seen or str(value) in seen:  # 1 and "1" are the same in a file
-                raise InputError(f"the Choice holds {value!r} twice")
-            seen |= {value, str(value)}
-        return Choice(values, retired=tuple(self.retired))
-
-    @cached_property
-    def known(self) -> tuple[str | float, ...]:
-        """Every value that a run may have."""
-        return (*self.values, *self.retired)
-
-    @cached_property
-    def text(self) -> bool:
-        return any(isinstance(value, str) for value in self.known)
-
-    @cached_property
-    def _numbers(self) -> np.ndarray:
-        """What stands for each value in a column of numbers: itself, or its place if there is text."""
-        return np.arange(self.width, dtype=float) if self.text else np.array(self.known, dtype=float)
-
-    @cached_property
-    def _order(self) -> np.ndarray:
-        return np.argsort(self._numbers[: self.levels])
-
-    @cached_property
-    def _lookup(self) -> dict[Any, float]:
-        """Each value's number, also under the spellings that a trip through a file or float32 gives it."""
-        pairs = list(zip(self.known, self._numbers.tolist(), strict=True))
-        lookup: dict[Any, float] = {}
-        for value, number in pairs:
-            if isinstance(value, bool):
-                lookup |= dict.fromkeys([str(value), str(value).lower(), str(value).upper()], number)
-            elif not isinstance(value, str) and 1e-38 < abs(value) < 1e38:
-                lookup[float(np.float32(value))] = number
-        return lookup | dict(pairs)
-
-    @property
-    def levels(self) -> int:
-        return len(self.values)
-
-    @property
-    def width(self) -> int:
-        return len(self.known)
-
-    @property
-    def low(self) -> float:
-        return float(self._numbers[self._order[0]])
-
-    @property
-    def high(self) -> float:
-        return float(self._numbers[self._order[-1]])
-
-    def level(self, index: np.ndarray) -> np.ndarray:
-        return self._numbers[self._order[np.clip(index, 0, self.levels - 1).astype(int)]]
-
-    def _index(self, x: np.ndarray) -> np.ndarray:
-        rising = self._numbers[self._order]
-        return self._order[np.searchsorted(rising[:-1] / 2 + rising[1:] / 2, x)]
-
-    def nearest(self, x: np.ndarray) -> np.ndarray:
-        return self._numbers[self._index(x)]
-
-    def to_unit(self, x: np.ndarray) -> np.ndarray:
-        return (x[:, None] == self._numbers).astype(float)
-
-    def from_unit(self, unit: np.ndarray) -> np.ndarray:
-        return self._numbers[unit[:, : self.levels].argmax(axis=1)]
-
-    def slope(self, x: np.ndarray) -> np.ndarray:
-        return np.zeros((len(x), self.width))
-
-    def from_cube(self, share: np.ndarray) -> np.ndarray:
-        return self.level(share * self.levels)
-
-    def between(self, low: np.ndarray, high: np.ndarray, share: np.ndarray) -> np.ndarray:
-        rising, slack = self._numbers[self._order], 1e-12 * (self.high - self.low)
-        first, beyond = np.searchsorted(rising, low - slack), np.searchsorted(rising, high + slack, side="right")
-        return self.level(first + share * (beyond - first))
-
-    def parse(self, column: np.ndarray) -> np.ndarray:
-        return np.array([self._find(_plain(value)) for value in column], dtype=float)
-
-    encode = parse
-
-    def _find(self, value: Any) -> float:
-        for spell in (lambda same: same, str, float):
-            try:
-                return self._lookup[spell(value)]
-            except (KeyError, TypeError, ValueError, OverflowError):
-                continue
-        raise InputError(f"must be one of {reprlib.repr(list(self.values))}, but got {reprlib.repr(value)}")
-
-    def decode(self, x: np.ndarray) -> list:
-        index = self._index(x)
-        for place in range(self.levels, self.width):
-            index[x == self._numbers[place]] = place
-        return [self.known[place] for place in index]
-
-
-Input = Real | Integer | Fixed | Choice
+Input = Real | Integer | Fixed | Choice | Uncertain
 
 
 def as_input(name: str, definition: Any) -> Input:
-    """The checked input that a pair of bounds, a `Real`, an `Integer` or a `Choice` defines."""
-    definition = _plain(definition)
+    """The checked input that a pair of bounds, a `Real`, an `Integer`, a `Choice` or a distribution defines."""
+    definition = plain(definition)
     if isinstance(definition, tuple | list) and len(definition) == 2:
         definition = Real(*definition)
     try:
-        if not isinstance(definition, Input):
-            raise InputError(f"give (low, high), a Real, an Integer or a Choice, not {reprlib.repr(definition)}")
+        if not isinstance(definition := Uncertain.of(definition) or definition, Input):
+            raise InputError(
+                f"give (low, high), a Real, an Integer or a Choice, or a distribution, not {reprlib.repr(definition)}"
+            )
         if not isinstance(definition.unit, str | None):
             raise InputError(f"unit must be text, not {definition.unit!r}")
         return definition.checked()
     except InputError as error:
         raise InputError(f"Input {name!r}: {error}.") from None
-
-
-def _plain(value: Any) -> Any:
-    """NumPy's and torch's scalars and arrays as Python's."""
-    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _bounds(item: Ordered, *, decimal: bool) -> tuple[float, float]:

@@ -96,7 +96,7 @@ class Ordered:
 
     def parse(self, column: np.ndarray) -> np.ndarray:
         """Check a column of the user's. A bound or a step that only rounding has moved gets its exact value back."""
-        x = _floats(column)
+        x = self.floats(column)
         if self.log and (x <= 0).any():
             raise InputError(f"is on a log scale and must be positive, but got {x[x <= 0][0]}")
         near = self.nearest(x)
@@ -111,13 +111,13 @@ class Ordered:
     def decode(self, x: np.ndarray) -> list:
         return x.tolist()
 
-
-def _floats(column: np.ndarray) -> np.ndarray:
-    try:
-        x = column.astype(float)
-    except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"must be a number ({error})") from None
-    if not np.isfinite(x).all():
-        row = int(np.argmin(np.isfinite(x)))
-        raise InputError(f"must be a finite number, but is {column[row]} in point {row + 1}")
-    return x
+    @staticmethod
+    def floats(column: np.ndarray) -> np.ndarray:
+        try:
+            x = column.astype(float)
+        except (TypeError, ValueError, OverflowError) as error:
+            raise InputError(f"must be a number ({error})") from None
+        if not np.isfinite(x).all():
+            row = int(np.argmin(np.isfinite(x)))
+            raise InputError(f"must be a finite number, but is {column[row]} in point {row + 1}")
+        return x

@@ -22,6 +22,13 @@ def columns_of(points: Any, names: Sequence[str], named: bool) -> list[np.ndarra
     return list(_table(_array(points), names).T)
 
 
+def labels_in(table: Any) -> list[Any]:
+    """The names that a table of any kind has, or that its rows have."""
+    if isinstance(table, list | tuple):
+        return [name for row in table for name in _labels(row) or ()]
+    return _labels(table) or []
+
+
 def _labels(points: Any) -> list | None:
     if hasattr(points, "columns"):
         return list(points.columns)

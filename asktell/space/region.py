@@ -8,16 +8,27 @@ from collections.abc import Iterator
 import numpy as np
 
 from asktell.space.constraints import Linear, Predicate, holds
+from asktell.space.fidelity import Fidelity
 from asktell.space.inputs import Choice, Input
+from asktell.space.uncertain import Uncertain
 
 MAX_LISTED = 2**23  # numbers in a table of cells
 
 
 class Region:
-    """A box of inputs, cut down by constraints."""
+    """A box of inputs, cut down by constraints. `copula` is the Cholesky factor of their scores' correlation."""
 
-    def __init__(self, inputs: tuple[Input, ...], linear: Linear, predicates: tuple[Predicate, ...] = ()) -> None:
-        self.inputs, self.linear, self.predicates = inputs, linear, predicates
+    def __init__(
+        self,
+        inputs: tuple[Input, ...],
+        linear: Linear,
+        predicates: tuple[Predicate, ...] = (),
+        copula: np.ndarray | None = None,
+    ) -> None:
+        self.inputs, self.linear, self.predicates, self.copula = inputs, linear, predicates, copula
+        self.uncertain = np.array([isinstance(item, Uncertain) for item in inputs])
+        self.is_even = copula is None and not self.uncertain.any()
+        self.widening = 1.0  # of the distributions
         self.low = np.array([item.low for item in inputs], dtype=float)
         self.high = np.array([item.high for item in inputs], dtype=float)
         self.continuous = np.array([item.levels is None for item in inputs])
@@ -48,12 +59,28 @@ class Region:
         return X
 
     def from_cube(self, C: np.ndarray) -> np.ndarray:
-        return np.column_stack([item.from_cube(share) for item, share in self.columns(C)])
+        if self.is_even:
+            return np.column_stack([item.from_cube(share) for item, share in self.columns(C)])
+        from scipy.special import ndtri
+
+        return self.from_scores(ndtri(C.clip(1e-15, 1 - 1e-15)))
+
+    def from_scores(self, Z: np.ndarray) -> np.ndarray:
+        """From independent standard normal scores."""
+        from scipy.special import ndtr
+
+        return np.column_stack(
+            [
+                item.from_scores(self.widening * z) if isinstance(item, Uncertain) else item.from_cube(ndtr(z))
+                for item, z in self.columns(Z if self.copula is None else Z @ self.copula.T)
+            ]
+        )
 
     def inside(self, V: np.ndarray) -> np.ndarray:
-        inside = np.all((self.low <= V) & (self.high >= V), axis=1)
+        levelled = [isinstance(item, Fidelity) for item in self.inputs]
+        inside = np.all(((self.low <= V) & (self.high >= V)) | levelled, axis=1)
         for item, x in self.columns(V):
-            if isinstance(item, Choice) and item.retired:
+            if type(item) is Choice and item.retired:
                 inside &= item.nearest(x) == x
         return inside
 

@@ -29,6 +29,11 @@ class Sampler:
 
     def check(self) -> None:
         """Raise unless a feasible point can be found."""
+        if not (self.roomy or self.region.is_even):
+            raise InputError(
+                "The constraints leave under 2% of the inputs' distribution, as an equality does. Define the study by "
+                "inputs that can vary freely, or give ranges in place of distributions."
+            )
         if not self.roomy and not len(self._starts):
             raise self._impossible()
 

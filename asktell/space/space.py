@@ -4,7 +4,7 @@ from __future__ import annotations  # or naming np.random.Generator would import
 
 import math
 import reprlib
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any
@@ -13,31 +13,38 @@ import numpy as np
 
 from asktell.errors import InputError
 from asktell.space.constraints import Linear, Predicate, name_of, split_constraints
+from asktell.space.copula import correlated_pairs, factor_of
+from asktell.space.fidelity import Fidelity
 from asktell.space.inputs import Choice, Fixed, Input, Integer, Real, as_input
-from asktell.space.parsing import columns_of
+from asktell.space.parsing import columns_of, labels_in
 from asktell.space.region import Region
 from asktell.space.sampling import Sampler
+from asktell.space.uncertain import Uncertain
 
 MAX_INPUTS = 1_000
 MAX_WIDTH = 10_000
 
-_KINDS = {"real": Real, "integer": Integer, "choice": Choice}
+_KINDS = {"real": Real, "integer": Integer, "choice": Choice, "distribution": Uncertain}
 
 
 class Space:
     """The inputs of a simulator, and the constraints between them.
 
-    `inputs` is a list of `(low, high)`, or a dict from name to `(low, high)`, `Real`, `Integer` or `Choice`. A
-    constraint is a `scipy.optimize.LinearConstraint`, or a function from an (n, d) array to n booleans that are true
-    where a run is allowed. Both are in the user's units, with columns in the order of `inputs`.
+    `inputs` is a list of `(low, high)`, or a dict from name to `(low, high)`, `Real`, `Integer`, `Choice`, `Fidelity`
+    or a frozen SciPy distribution. A constraint is a `scipy.optimize.LinearConstraint`, or a function from an (n, d)
+    array to n booleans that are true where a run is allowed. Both are in the user's units, with columns in the order of
+    `inputs`.
+
+    `correlation` is that of the inputs' normal scores, for a Gaussian copula: a dict such as `{("a", "b"): 0.5}`, or a
+    (d, d) matrix.
 
     In the methods, X is (n, d) in the user's units, and U is (n, D) in the unit coordinates that models see: one column
     in [0, 1] for an ordered input, and one indicator column for each value of a `Choice`.
     """
 
-    def __init__(self, inputs: Any, constraints: Any = ()) -> None:
+    def __init__(self, inputs: Any, constraints: Any = (), *, correlation: Any = None) -> None:
         checked, named = _read_inputs(inputs)
-        self._define(checked, named, *split_constraints(constraints, checked))
+        self._define(checked, named, *split_constraints(constraints, checked), correlation=correlation)
         if self.constrained:
             self.sampler.check()
 
@@ -48,25 +55,58 @@ class Space:
         linear: Linear,
         predicates: tuple[Predicate, ...],
         missing: tuple[str, ...] = (),
+        correlation: Any = None,
     ) -> None:
         self.inputs, self.named, self.missing = inputs, named, missing
         self.names = tuple(inputs)
         self.dimension = len(inputs)
-        self.region = Region(tuple(inputs.values()), linear, predicates)
+        self.correlation = {} if correlation is None else correlated_pairs(correlation, inputs)
+        self.region = Region(tuple(inputs.values()), linear, predicates, factor_of(self.correlation, list(inputs)))
         self.constrained = bool(len(linear) or predicates or missing)
+        self.tied = self.constrained or bool(self.correlation)
         items = self.region.inputs
         self.owner = np.repeat(np.arange(self.dimension), [item.width for item in items])
         self.width = len(self.owner)
         self.ordered = np.array([not isinstance(item, Choice) for item in items])[self.owner]
         self.continuous = self.region.continuous[self.owner]
+        self.unbounded = self.region.uncertain[self.owner]  # the unit columns that go on past 0 and 1
+        levelled = [(j, item) for j, item in enumerate(items) if isinstance(item, Fidelity)]
+        if len(levelled) > 1 or len(levelled) == len(items):
+            raise InputError(
+                "A space takes one Fidelity, beside other inputs. List every combination as a level of it."
+            )
+        self.level_input = levelled[0][0] if levelled else -1
+        self.fidelity: Fidelity | None = levelled[0][1] if levelled else None
+        self.level_columns = np.roll(np.flatnonzero(self.owner == self.level_input), -1).tolist()  # the finest last
         self.cells = None if self.continuous.any() else math.prod(item.levels or 0 for item in items)
 
-    def redefined(self, inputs: dict[str, Input], linear: Linear, named: bool) -> Space:
-        """A space with this one's constraint functions, be they at hand or missing."""
+    def redefined(self, inputs: dict[str, Input], linear: Linear, named: bool, correlation: Any = None) -> Space:
+        """A space with this one's constraint functions, be they at hand or missing, and by default its correlation."""
         space = Space.__new__(Space)
         checked = Space(inputs, [linear] * bool(len(linear)) + list(self.region.predicates))
-        space._define(checked.inputs, named, linear, self.region.predicates, self.missing)
+        space._define(
+            checked.inputs,
+            named,
+            linear,
+            self.region.predicates,
+            self.missing,
+            self.correlation if correlation is None else correlation,
+        )
         return space
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is only a box of ranges and choices, with constraints."""
+        return self.region.is_even and self.fidelity is None
+
+    def widened(self, factor: float) -> Space:
+        """With every distribution's normal scores spread by `factor`, if the constraints leave room for that."""
+        if not self.region.uncertain.any() or self.missing:
+            return self
+        space = Space.__new__(Space)
+        space._define(self.inputs, self.named, self.region.linear, self.region.predicates, (), self.correlation)
+        space.region.widening = factor
+        return space if space.sampler.roomy else self
 
     def __repr__(self) -> str:
         count = len(self.region.linear) + len(self.predicate_names)
@@ -81,6 +121,41 @@ class Space:
             except InputError as error:
                 raise InputError(f"Input {name!r} {error}.") from None
         return self.region.decode(np.column_stack(numbers))
+
+    def parse_places(self, points: Any, levels: Sequence[int] | None = (-1,)) -> np.ndarray:
+        """As `parse`, but points may leave out the fidelity. They are then at these `levels`: by default the finest."""
+        if self.fidelity is None:
+            return self.parse(points)
+        points, name = list(points) if isinstance(points, Iterator) else points, self.names[self.level_input]
+        try:
+            return self.parse(points)
+        except InputError as error:
+            others = [other for other in self.names if other != name]
+            try:
+                columns = dict(zip(others, columns_of(points, others, self.named), strict=True))
+            except InputError:
+                raise error from None
+            if name in labels_in(points):
+                raise
+        return self.at_levels(self.parse(columns | {name: [*self.fidelity.values] * len(columns[others[0]])}), levels)
+
+    def at_levels(self, X: np.ndarray, levels: Sequence[int] | None = None) -> np.ndarray:
+        """The points at each of these levels in turn, by default all. Without a fidelity, just `X`."""
+        if self.fidelity is None:
+            return X
+        names = list(self.fidelity.costs)
+        chosen = np.array(names if levels is None else [names[level] for level in levels], dtype=X.dtype)
+        copies = np.tile(X, (len(chosen), 1))
+        copies[:, self.level_input] = np.repeat(chosen, len(X))
+        return copies
+
+    def ranks(self, X: np.ndarray) -> np.ndarray:
+        """(n,) each point's level, from 0 for the first; all 0 without a fidelity."""
+        return np.zeros(len(X), int) if self.fidelity is None else self.fidelity.rank(X[:, self.level_input])
+
+    def costs(self, X: np.ndarray) -> np.ndarray:
+        """(n,) of a run at each point; all 1 without a fidelity."""
+        return np.array([1.0] if self.fidelity is None else list(self.fidelity.costs.values()))[self.ranks(X)]
 
     def as_dict(self, x: np.ndarray) -> dict[str, Any]:
         """One row of X by name, in plain Python values."""
@@ -106,6 +181,10 @@ class Space:
     def from_cube(self, C: np.ndarray) -> np.ndarray:
         """X spread evenly over the box, from C uniform in the (n, d) unit cube. Ignores the constraints."""
         return self.region.decode(self.region.from_cube(np.asarray(C, dtype=float)))
+
+    def from_scores(self, Z: np.ndarray) -> np.ndarray:
+        """The same from (n, d) independent standard normal scores, which keeps the digits of a far tail."""
+        return self.region.decode(self.region.from_scores(Z))
 
     def inside(self, X: np.ndarray) -> np.ndarray:
         """(n,) whether each point is within the bounds."""
@@ -161,7 +240,10 @@ class Space:
         """The space in plain JSON values. Of a predicate, only the name is kept."""
         inputs = [{"name": name, **_input_to_json(item)} for name, item in self.inputs.items()]
         linear = self.region.linear.to_json()
-        return {"inputs": inputs, "named": self.named, "linear": linear, "predicates": self.predicate_names}
+        stored = {"inputs": inputs, "named": self.named, "linear": linear, "predicates": self.predicate_names}
+        return stored | (
+            {"correlation": [[*pair, r] for pair, r in self.correlation.items()]} if self.correlation else {}
+        )
 
     @classmethod
     def from_json(cls, stored: dict[str, Any], predicates: Any = None) -> Space:
@@ -175,7 +257,8 @@ class Space:
             raise InputError(f"The study's constraint functions are {list(names)}, but {len(functions)} were given.")
         space = cls.__new__(cls)
         linear = Linear.from_json(stored["linear"], len(inputs))
-        space._define(inputs, stored["named"], linear, functions, missing=() if functions else names)
+        correlation = {(first, second): value for first, second, value in stored.get("correlation", ())}
+        space._define(inputs, stored["named"], linear, functions, () if functions else names, correlation)
         return space
 
     def differences(self, other: Space) -> list[str]:
@@ -188,6 +271,7 @@ class Space:
                 for name, item in self.inputs.items()
             ),
             ("the linear constraints are", self.region.linear.to_json(), other.region.linear.to_json()),
+            ("the correlations are", self.correlation, other.correlation),
             ("the constraint functions are", self.predicate_names, other.predicate_names),
         ]
         return [f"{subject} {ours}, not {theirs}" for subject, ours, theirs in pairs if ours != theirs]
@@ -205,6 +289,8 @@ def _as_given(item: Input) -> Input:
 def _input_to_json(item: Input) -> dict[str, Any]:
     if isinstance(item, Fixed):
         return _input_to_json(item.was) | {"fixed": item.value}
+    if isinstance(item, Fidelity):
+        return {"kind": "fidelity", "levels": list(item.costs), "costs": list(item.costs.values())}
     kind = next(kind for kind, cls in _KINDS.items() if isinstance(item, cls))
     if not isinstance(item, Choice):
         return {"kind": kind, **asdict(item)}
@@ -212,6 +298,8 @@ def _input_to_json(item: Input) -> dict[str, Any]:
 
 
 def _input_from_json(entry: dict[str, Any]) -> Input:
+    if entry["kind"] == "fidelity":
+        return Fidelity(dict(zip(entry["levels"], entry["costs"], strict=True)))
     item = _KINDS[entry["kind"]](**{key: value for key, value in entry.items() if key not in ("name", "kind", "fixed")})
     return Fixed(entry["fixed"], item.checked()) if "fixed" in entry else item
 

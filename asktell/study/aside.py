@@ -17,9 +17,15 @@ def set_aside(records: Sequence[Record], settings: Settings) -> np.ndarray:
     nothing = (None,) * k
     y = np.array([record.y if record.status == "done" else nothing for record in records], dtype=float).reshape(-1, k)
     trusted = np.array([bool(record.trusted) for record in records], dtype=bool)
-    places = cache(lambda: space.to_unit(as_array([record.x for record in records], space)))
+    X = cache(lambda: as_array([record.x for record in records], space))
     tests = [wild_fields if kind.shape else wild_in_logs if kind.log else wild for kind in settings.kinds]
-    return np.column_stack([test(column, trusted, places) for test, column in zip(tests, y.T, strict=True)])
+    ranks, aside = space.ranks(X()) if space.fidelity else np.zeros(len(y)), np.zeros(y.shape, bool)
+    for rows in (ranks == level for level in np.unique(ranks)):  # a cheap level may be far from the truth
+        places = cache(lambda rows=rows: space.to_unit(X()[rows]))
+        aside[rows] = np.column_stack(
+            [test(column, trusted[rows], places) for test, column in zip(tests, y[rows].T, strict=True)]
+        )
+    return aside
 
 
 def lacks_logarithm(value: float | None, kind: Output) -> bool:

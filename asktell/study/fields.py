@@ -10,6 +10,7 @@ from asktell.errors import InputError
 from asktell.study.arrays import Array
 from asktell.study.outputs import MOST_NODES, Field
 
+_OTHER_UNIT = 50  # the ratio of two spans of coordinates
 _SLACK = 0.01  # of a step between coordinates, by which printing may have moved the end of a curve
 
 
@@ -110,9 +111,14 @@ def _check_coordinates(t: np.ndarray, values: np.ndarray, field: Field, name: st
         )
     if not (np.diff(at) > 0).all() and not (np.diff(at) < 0).all():
         raise InputError(f"The coordinates of the field {name} turn back, so give its values at exactly those.")
-    if not _covered(*_rising(t, values), at).any():
+    covered, within = _covered(*_rising(t, values), at).sum(), ((at.min() <= t) & (t <= at.max())).sum()
+    if (
+        not covered
+        or (covered == 1 and np.ptp(t) < np.ptp(at) / _OTHER_UNIT)
+        or (within < 3 and np.ptp(t) > np.ptp(at) * _OTHER_UNIT)
+    ):
         raise InputError(
-            f"{name} runs from {t.min():.6g} to {t.max():.6g}, which holds none of the field's coordinates, "
+            f"{name} runs from {t.min():.6g} to {t.max():.6g}, which does not fit the field's coordinates, "
             f"{at.min():.6g} to {at.max():.6g}. Check their unit, and that they come before the values."
         )
 

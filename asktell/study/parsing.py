@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from asktell.errors import InputError
+from asktell.space.parsing import labels_in
 from asktell.study.alignment import aligned
 from asktell.study.amending import restated
 from asktell.study.ledger import Ledger
@@ -34,7 +35,7 @@ class Parser:
             )
             return [Told(None, *row) for row in zip(points, values, levels, strict=True)]
 
-        return self.in_any_terms(parse, _names_in(X) + _names_in(y))
+        return self.in_any_terms(parse, labels_in(X) + labels_in(y))
 
     def by_id(self, id: int, y: Any, noise: Any, message: str | None, x: Any) -> list[Told]:
         def parse(settings: Settings) -> list[Told]:
@@ -44,7 +45,7 @@ class Parser:
             )
             return [Told(id, None, values, levels, message)]
 
-        (told,) = self.in_any_terms(parse, _names_in(y))
+        (told,) = self.in_any_terms(parse, labels_in(y))
         return [told if x is None else told._replace(x=self.changed_point(id, x), moved=True)]
 
     def changed_point(self, id: int, x: Any) -> Point:
@@ -84,11 +85,3 @@ class Parser:
 
 def _names_of(settings: Settings) -> tuple[str, ...]:
     return (*settings.space.names, *settings.output_names)
-
-
-def _names_in(table: Any) -> list[Any]:
-    if isinstance(table, list | tuple):
-        return [name for row in table if hasattr(row, "keys") for name in row.keys()]  # noqa: SIM118
-    if hasattr(table, "keys"):
-        return list(table.keys())
-    return list(getattr(getattr(table, "dtype", None), "names", None) or ())

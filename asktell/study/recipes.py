@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import reprlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,7 +56,7 @@ def from_json(stored: dict[str, Any]) -> str | Recipe | MissingCode:
 def describe(part: Any) -> str:
     """A short label, such as "alc" or "contour(level=0.5)"."""
     stored = to_json(part)
-    options = ", ".join(f"{name}={value!r}" for name, value in stored.get("options", {}).items())
+    options = ", ".join(f"{name}={reprlib.repr(value)}" for name, value in stored.get("options", {}).items())
     return stored.get("code") or (f"{stored['name']}({options})" if options else stored["name"])
 
 

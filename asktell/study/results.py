@@ -25,7 +25,7 @@ def _by_output(y: Any, n: int, outputs: Names) -> list[Any]:
     """Each output's results, in a study with fields. A field alone may also come as a table with a column to a node."""
     k = len(outputs or "y")
     named = k > 1 or isinstance(y, Mapping) or any(key in (outputs or ("y",)) for key in getattr(y, "columns", ()))
-    if named and (columns := _by_name(y, outputs, "y")) is not None:
+    if named and (columns := by_name(y, outputs, "y")) is not None:
         return columns
     listed = isinstance(y, list | tuple) and len(y) == n
     if k == 1 and not (listed and any(isinstance(row, Mapping) for row in y)):
@@ -47,6 +47,13 @@ def _results(column: Any, n: int, name: str, kind: Output) -> list[float | None]
     rows = (
         column.to_numpy() if hasattr(column, "to_numpy") else list(column) if isinstance(column, Iterator) else column
     )
+    if (
+        isinstance(rows, tuple)
+        and len(rows) == 2
+        and kind.is_curve
+        and getattr(rows[1], "shape", None) == (n, np.size(rows[0]))
+    ):
+        rows = [(rows[0], values) for values in rows[1]]  # curves that share their coordinates
     count = len(rows) if isinstance(rows, list | tuple) or (hasattr(rows, "ndim") and rows.ndim) else None
     if n == 1 and count != 1:
         rows = [rows]
@@ -55,18 +62,18 @@ def _results(column: Any, n: int, name: str, kind: Output) -> list[float | None]
             f"There are {n} points, but {name} has {count or 'no'} rows. Give {(n, *kind.shape)} values, or a list "
             "with an entry for each run."
         )
-    return [field_result(_numbers(row, name), kind, name) for row in rows]
+    return [field_result(numbers_in(row, name), kind, name) for row in rows]
 
 
 def parse_noise(noise: Any, n: int, outputs: Names) -> list[Values]:
     """Standard deviations: one for all, one per run, one per output, or one per run and output."""
     k = len(outputs or "y")
-    if (columns := _by_name(noise, outputs, "noise")) is not None:
+    if (columns := by_name(noise, outputs, "noise")) is not None:
         table = np.column_stack([_column(column, n, "noise", repeat=True) for column in columns])
     elif _holds_rows(noise):
         table = _table(noise, n, outputs, "noise")
     else:
-        table = _numbers(noise, "noise")
+        table = numbers_in(noise, "noise")
         if table.shape == (n,) and n == k > 1:
             raise InputError(f"{n} values of noise could be by run or by output. Give a dict, or shape ({n}, {k}).")
         table = table[:, None] if table.shape == (n,) else table
@@ -83,11 +90,11 @@ def as_values(table: np.ndarray) -> list[Values]:
 
 def _table(y: Any, n: int, outputs: Names, what: str) -> np.ndarray:
     k = len(outputs or "y")
-    if (columns := _by_name(y, outputs, what)) is not None:
+    if (columns := by_name(y, outputs, what)) is not None:
         return np.column_stack([_column(column, n, what, repeat=column is None) for column in columns])
     if _holds_rows(y) and len(y) == n:
         return np.vstack([_table(row, 1, outputs, what) for row in y])
-    table = _numbers(y, what)
+    table = numbers_in(y, what)
     if table.shape == (n, k) or (table.ndim <= 1 and table.size == n * k and (1 in (n, k) or n == 0)):
         return table.reshape(n, k)
     if table.shape in ((n,), ()) and table.size == n and not np.isfinite(table).any():
@@ -103,7 +110,7 @@ def _holds_rows(y: Any) -> bool:
     return isinstance(y, list | tuple) and any(isinstance(row, Mapping) or np.iterable(row) for row in y)
 
 
-def _by_name(y: Any, outputs: Names, what: str) -> list[Any] | None:
+def by_name(y: Any, outputs: Names, what: str) -> list[Any] | None:
     """The entry for each output of a dict, or of a DataFrame or Series labelled with names; None for anything else."""
     if not hasattr(y, "keys"):
         return None
@@ -122,7 +129,7 @@ def _by_name(y: Any, outputs: Names, what: str) -> list[Any] | None:
 
 
 def _column(column: Any, n: int, what: str, *, repeat: bool) -> np.ndarray:
-    values = _numbers(column, what)
+    values = numbers_in(column, what)
     if repeat and values.ndim == 0:
         return np.full(n, values)
     if values.size != n or values.shape not in ((), (n,), (n, 1)):
@@ -130,7 +137,7 @@ def _column(column: Any, n: int, what: str, *, repeat: bool) -> np.ndarray:
     return values.reshape(n)
 
 
-def _numbers(y: Any, what: str) -> np.ndarray:
+def numbers_in(y: Any, what: str) -> np.ndarray:
     if hasattr(y, "detach") and not y.is_complex():  # a tensor
         return y.detach().cpu().double().numpy()
     if np.ma.isMaskedArray(y):
@@ -141,12 +148,12 @@ def _numbers(y: Any, what: str) -> np.ndarray:
         return np.array(y)
     try:
         if isinstance(y, list | tuple) and not all(type(item) is float for item in y):
-            return np.array([_numbers(item, what) for item in y], dtype=float)
+            return np.array([numbers_in(item, what) for item in y], dtype=float)
         array = np.asarray(y)
         if array.dtype.kind in "fiub":
             return array.astype(float)
         if array.dtype.kind == "O":
-            return _numbers(array.tolist(), what) if array.ndim else np.array(float(y))
+            return numbers_in(array.tolist(), what) if array.ndim else np.array(float(y))
     except InputError:
         raise
     except ValueError:

@@ -13,6 +13,7 @@ import numpy as np
 
 from asktell.errors import InputError
 from asktell.space import Design, LatinHypercube, SlicedFactorial, Sobol, Space, as_space
+from asktell.space.sampling import distinct
 from asktell.study import recipes
 from asktell.study.outputs import Field, Output, field_to_json, is_size, output_from_json, parse_outputs
 
@@ -129,6 +130,8 @@ class Settings:
         if not isinstance(self.candidates, np.ndarray) or len(self.candidates) < _POOL_AS_REGION:
             return None
         rows = self.candidates[self.space.allows(self.candidates)]
+        if self.space.fidelity:
+            rows = self.space.region.decode(distinct(self.space.region.encode(self.space.at_levels(rows, [-1]))))
         return rows if len(rows) else None
 
     def keeping(self, candidates: Any) -> "Settings":
@@ -232,7 +235,8 @@ def _is_auto(value: Any) -> bool:
 def _initial(initial: Any, space: Space) -> Design:
     if not isinstance(initial, Design):
         initial = LatinHypercube(None if initial is None else whole_number(initial, "initial, if it is not a design,"))
-    return initial if initial.size is not None else dataclasses.replace(initial, size=max(5, 3 * space.dimension))
+    size = space.fidelity.first_runs(space.dimension - 1) if space.fidelity else max(5, 3 * space.dimension)
+    return initial if initial.size is not None else dataclasses.replace(initial, size=size)
 
 
 def _candidates(candidates: Any, space: Space) -> np.ndarray | Design | None:
@@ -242,7 +246,7 @@ def _candidates(candidates: Any, space: Space) -> np.ndarray | Design | None:
         if not candidates.extensible:
             raise InputError(f"{type(candidates).__name__} cannot grow, so it cannot be candidates. Use Sobol().")
         return candidates
-    X = space.parse(candidates)
+    X = space.parse_places(candidates, None)
     if len(X) == 0:
         raise InputError("candidates has no rows. Give at least one, or leave it out.")
     outside = np.flatnonzero(~space.inside(X))

@@ -4,12 +4,13 @@ import os
 import threading
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from datetime import timedelta
 from numbers import Real
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, get_args
 
 import numpy as np
@@ -222,20 +223,38 @@ class Study:
             return self._table[1]
 
     def ask(
-        self, choose: Callable[[Table, int], np.ndarray], n: int, *, limit: int | None = None, owner: str | None = None
+        self,
+        choose: Callable[[Table, int], np.ndarray],
+        n: int,
+        *,
+        limit: int | None = None,
+        owner: str | None = None,
+        most: Callable[[Table], int] | None = None,
     ) -> list[Run]:
-        """Record `n` points of `choose(table, count)` as pending; fewer if that would take the runs past `limit`."""
+        """Record `n` points of `choose(table, count)` as pending.
+
+        They are fewer if that would take the runs past `limit`, or be over the `most` that the study has room for.
+        """
         n, spares, ledger = whole_number(n, "n"), 0, self._ledger
 
         def room() -> int:
+            count = (
+                n
+                if most is None
+                else min(n, most(as_table([ledger.runs[id] for id in sorted(ledger.runs)], self.settings)))
+            )
             if limit is None:
-                return n
-            return max(0, min(n, limit - sum(run.finished or run.status == "pending" for run in ledger.runs.values())))
+                return count
+            return max(
+                0, min(count, limit - sum(run.finished or run.status == "pending" for run in ledger.runs.values()))
+            )
 
         def decide() -> Event:
             # Results that came in meanwhile are no reason to choose again; new runs may be.
             nonlocal spares
-            if self.settings is not table.settings:
+            if self.settings is not table.settings or (
+                most and ledger.next_id - 1 > last
+            ):  # or the levels may cost too much
                 return []
             space, nothing = table.settings.space, (None,) * len(table.settings.kinds)
             newcomers = as_array([run.asked or run.x for run in ledger.runs.values() if run.id > last], space)
@@ -303,11 +322,16 @@ class Study:
             self.announce_set_aside(stacklevel=5)
         return event
 
-    def best(self, k: int, maximize: bool) -> Run | None:
-        """The run with the lowest or highest result of output `k`, of those that are current and not set aside."""
+    def best(self, k: int, maximize: bool, bounds: Mapping[int, Any] = MappingProxyType({})) -> Run | None:
+        """The run with the lowest or highest result of output `k`, of those that are current and not set aside.
+
+        Its other outputs must lie within their `bounds`, each `(low, high)` with None for no bound.
+        """
         with self._lock:
             table = self.table()
-            values = np.where(table.current, table.usable[:, k], np.nan) * (-1 if maximize else 1)
+            values = np.where(table.current & table.within(bounds), table.usable[:, k], np.nan) * (
+                -1 if maximize else 1
+            )
             if np.isnan(values).all():
                 return None
             return self._as_runs([self._ledger.run(int(table.ids[np.nanargmin(values)]))])[0]

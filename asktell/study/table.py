@@ -1,11 +1,12 @@
 """All the runs of a study, as the models see them."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from asktell.study.aside import set_aside
+from asktell.study.fields import FieldResult
 from asktell.study.records import Record, as_array, shaped
 from asktell.study.settings import Settings
 
@@ -23,15 +24,28 @@ class Table(NamedTuple):
     results: np.ndarray  # (n, k) of objects: `y` as the ledger has it, where a field is more than its largest value
     settings: Settings  # as they stood
 
-    def head(self, n: int) -> "Table":
-        """The first `n` runs."""
-        return self._replace(**{name: getattr(self, name)[:n] for name in self._fields[:-1]})
+    def only(self, rows: slice | np.ndarray) -> "Table":
+        """Some of the runs."""
+        return self._replace(**{name: getattr(self, name)[rows] for name in self._fields[:-1]})
 
     def values(self, k: int, rows: np.ndarray) -> np.ndarray:
         """(r, *shape) a copy of the results of output `k` in some `rows`, NaN where there is none."""
         if not (shape := self.settings.kinds[k].shape):
             return self.y[rows, k]
         return np.array([shaped(value, shape) for value in self.results[rows, k]]).reshape(-1, *shape)
+
+    def within(self, bounds: Mapping[int, Any]) -> np.ndarray:
+        """(n,) whether each of these outputs has a usable result between its `(low, high)`, where None is no bound."""
+        kept = np.ones(len(self.ids), bool)
+        for k, (low, high) in bounds.items():
+            ends = [(y.low, y.high) if isinstance(y, FieldResult) else (y, y) for y in self.results[:, k]]
+            least, most = np.array(ends, dtype=float).reshape(-1, 2).T
+            kept &= (
+                ~self.aside[:, k]
+                & (least >= (-np.inf if low is None else low))
+                & (most <= (np.inf if high is None else high))
+            )
+        return kept
 
     @property
     def tried(self) -> np.ndarray:
@@ -41,10 +55,15 @@ class Table(NamedTuple):
 
     @property
     def current(self) -> np.ndarray:
-        """(n,) whether the run belongs to the space as it stands, and not only to what it was."""
-        return (
-            self.settings.space.allows(self.X, on_steps=True) if self.settings.amended else np.ones(len(self.ids), bool)
-        )
+        """(n,) whether the run belongs to the space as it stands, and at the finest level."""
+        space = self.settings.space
+        if self.settings.amended:
+            return space.allows(self.X, on_steps=True)
+        return space.ranks(self.X) == max(len(space.level_columns) - 1, 0)
+
+    def spent(self, statuses: Sequence[str] = ("done", "failed")) -> float:
+        """The cost of the runs with these `statuses`."""
+        return float(self.settings.space.costs(self.X[np.isin(self.status, statuses)]).sum())
 
     @property
     def usable(self) -> np.ndarray:

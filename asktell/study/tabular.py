@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from asktell.errors import DataWarning
+from asktell.study.fields import FieldResult
 from asktell.study.foreign import check_ids
 from asktell.study.records import Point, Record, Values, as_points, shaped
 from asktell.study.rounding import find_originals
@@ -119,6 +120,27 @@ def read_results(
     _warn_of_statuses(cells, statuses, told, outputs)
     # In order of id, an export gets its own ids back in a new study however it was sorted.
     return told if None in ids else sorted(told, key=lambda result: result.id or 0)
+
+
+def read_experiments(source: Source, settings: Settings) -> tuple[dict[str, Any], dict[str, Any]]:
+    """From a table of measurements with a row to an experiment: the outputs that it has, and the inputs, by name."""
+    units = {name: kind.unit for name, kind in zip(settings.output_names, settings.kinds, strict=True)}
+    cells = read_cells(source, settings.space, units, settings.fields)
+    cells.refuse_other_units([*units, *settings.space.names])
+    readers = {name: reader for name in settings.fields if (reader := field_reader(cells, settings, name, source))}
+    rows, inputs = cells.sheet.rows, settings.space.inputs.items()
+    known = {name: cells.inputs(rows, name, kind).tolist() for name, kind in inputs if name in cells.columns}
+    observed: dict[str, Any] = {}
+    for name in (name for name in units if name in cells.columns):
+        results = [readers[name](row) if name in readers else cells.number(row, name) for row in rows]
+        observed[name] = [each.told.values if isinstance(each, FieldResult) else each for each in results]
+    if not observed or not rows:
+        raise cells.lacking(
+            f"the measurements ({', '.join(units)})", ", and for a field's own file, --observed NAME=FILE"
+        )
+    if not known and len(rows) > 1:
+        raise cells.lacking("an input that tells these experiments apart", ". If they are repeats, give their mean")
+    return (observed if known else {name: values[0] for name, values in observed.items()}), known
 
 
 def _of_old_runs(cells: Cells, settings: Settings, records: Sequence[Record], fill: Mapping[str, Any]) -> bool:

@@ -1,8 +1,9 @@
 """Fields in a table that has a row to a run: as a column for each node, or as the name of a file."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from types import MappingProxyType
 
 import numpy as np
 
@@ -21,15 +22,21 @@ _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _NODE = re.compile(rf"(?P<place>{_NUMBER})\s*[\])]?\s*(?:[\[(](?P<unit>.*)[\])])?")
 
 
-def wanted(settings: Settings, name: str) -> Wanted:
+def wanted(settings: Settings, name: str, files: Mapping[str, object] = MappingProxyType({})) -> Wanted:
+    """`files` has the file of each field, if they may share one."""
     field = settings.fields[name]
     others = [other for other in settings.output_names if other != name]
-    return Wanted(name, field.unit, field.shape, field.at if field.has_coordinates else None, others)
+    shared = sum(file == files[name] for other, file in files.items() if other in settings.fields) > 1
+    return Wanted(name, field.unit, field.shape, field.at if field.has_coordinates else None, others, shared)
 
 
-def result_in(source: Source, settings: Settings, name: str) -> FieldResult | None:
+def result_in(
+    source: Source, settings: Settings, name: str, files: Mapping[str, str] = MappingProxyType({})
+) -> FieldResult | None:
     """That of the field `name`, from a file of its own."""
-    return field_result(read_field(source, wanted(settings, name)), settings.fields[name], f"{name} in {source.path}")
+    return field_result(
+        read_field(source, wanted(settings, name, files)), settings.fields[name], f"{name} in {source.path}"
+    )
 
 
 def node_labels(name: str, size: int) -> list[str]:
@@ -59,7 +66,8 @@ def field_reader(
         return None
     places, columns = map(np.array, zip(*sorted(found), strict=True))
     counted = np.array_equal(places - places[0], np.arange(field.size)) and places[0] in (0, 1)
-    if len(set(places)) < len(places) or not (counted or (field.is_curve and _are_coordinates(places, field.at))):
+    by_coordinate = field.is_curve and _are_coordinates(cells.sheet.header.cells[columns[0]], places, counted, field.at)
+    if len(set(places)) < len(places) or not (counted or by_coordinate):
         raise cells.error(
             cells.sheet.header,
             None,
@@ -70,11 +78,6 @@ def field_reader(
         )
     labels = [f"{name}\0{column}" for column in columns]
     cells.columns |= dict(zip([name, *labels], [int(columns[0]), *columns.tolist()], strict=True))
-    by_coordinate = (
-        not counted
-        or (field.is_curve and "@" in cells.sheet.header.cells[columns[0]])
-        or (field.is_curve and is_number(cells.sheet.header.cells[columns[0]]) and set(places) == set(field.at))
-    )
 
     def from_columns(row: Row) -> FieldResult | None:
         values = np.array([cells.number(row, label) for label in labels])
@@ -110,6 +113,8 @@ def _nodes(cells: Cells, settings: Settings, name: str, source: Source) -> list[
     return [(float(node["place"]), column) for column, node in nodes.items()]
 
 
-def _are_coordinates(places: np.ndarray, at: np.ndarray) -> bool:
-    """Columns that count 0, 1, 2, … but are too few or too many are more likely indices gone wrong."""
-    return not (np.diff(places) == 1).all() or (np.diff(at) == 1).all() or set(at) <= set(places)
+def _are_coordinates(label: str, places: np.ndarray, counted: bool, at: np.ndarray) -> bool:
+    """Whole numbers after a name are indices, even too few. Alone they are that only if they count the nodes."""
+    if "@" in label or "=" in label or set(places) == set(at) or (places != np.rint(places)).any():
+        return True
+    return is_number(label) and not counted

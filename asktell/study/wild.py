@@ -46,7 +46,8 @@ def wild_fields(y: np.ndarray, trusted: np.ndarray, places: Callable[[], np.ndar
     """The same for fields, from each one's largest value. Those may barely vary, so standing out is not enough."""
     sizes = np.abs(y[~np.isnan(y)])
     towering = np.abs(y) / _TOWERING > (np.median(sizes) if len(sizes) else 0)
-    return wild(y, trusted, places) & (towering | hopeless(y))
+    parted = y * (1 + 1e-9 * np.sin(np.arange(len(y))))  # a clamped end gives every run the very same largest value
+    return (wild(y, trusted, places) | wild(parted, trusted, places)) & (towering | hopeless(y))
 
 
 def hopeless(y: np.ndarray) -> np.ndarray:

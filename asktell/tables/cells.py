@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -94,6 +94,17 @@ class Cells:
             problem = f"{cell!r} could have a decimal mark or a thousands separator."
             raise self.error(row, self.columns[name], f"{problem} Say which with --decimal . or --decimal ,")
         return number
+
+    def places(self, space: Space, levels: Sequence[int] | None = (-1,)) -> np.ndarray:
+        """The points of all rows, which are at these `levels` if the table leaves out the fidelity."""
+        given = {
+            name: kind for name, kind in space.inputs.items() if name in self.columns or kind is not space.fidelity
+        }
+        if len(given) == space.dimension or any(name not in self.columns for name in given):
+            return self.points(self.sheet.rows, space)
+        return space.parse_places(
+            {name: self.inputs(self.sheet.rows, name, kind) for name, kind in given.items()}, levels
+        )
 
     def points(self, rows: list[Row], space: Space) -> np.ndarray:
         """(n, d) in the user's units."""

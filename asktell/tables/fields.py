@@ -14,14 +14,14 @@ from asktell.tables import sources
 from asktell.tables.assignments import refuse_alarms
 from asktell.tables.cells import Cells
 from asktell.tables.json_records import is_json
-from asktell.tables.lines import COMMENT, SPACES, fields_of, header_of, lines_of, spaced_labels
+from asktell.tables.lines import COMMENT, SPACES, fields_of, header_of, holds_number, lines_of, spaced_labels, split
 from asktell.tables.names import Names, key
 from asktell.tables.numbers import decimal_marks, parse_number
 from asktell.tables.sheet import Row, Sheet, are_units, with_units
 from asktell.tables.tecplot import read_tecplot
 from asktell.tables.vectors import read_vectors
 
-_COUNTERS = {"index", "#", "i", "no", "no.", "row", "step", "iter", "iteration", "node", "id", ""}
+_COUNTERS = re.compile(r"#|i|n|no\.?|row|id|index|(time)?step|iter(ation)?|(node|point)(id|no\.?|number|label)?")
 
 
 class Wanted(NamedTuple):
@@ -32,6 +32,11 @@ class Wanted(NamedTuple):
     shape: tuple[int, ...]
     nodes: np.ndarray | None
     others: Sequence[str] = ()  # the study's other outputs, whose columns are not this one's
+    shared: bool = False  # whether another field is to come from the same file
+
+    @property
+    def axes(self) -> int:
+        return len(self.shape) if self.nodes is None else self.nodes[0].size
 
 
 def read_field(source: sources.Source, wanted: Wanted) -> np.ndarray:
@@ -98,9 +103,12 @@ def _of_json(text: str, name: str) -> tuple[list[str], np.ndarray]:
 
 def _of_lines(lines: list[str], name: str, names: Names, decimal: str | None) -> tuple[list[str], np.ndarray]:
     """The rows of numbers, whatever titles and page breaks lie between them; and the header above the first."""
+    last = [line for line in lines if holds_number(line)][-20:] if len(lines) < 100 else lines[-60:]
     mark = next(
-        (mark for mark in ";\t," if sum(mark in line for line in lines[-20:]) > min(len(lines), 20) / 2), SPACES
+        (mark for mark in ";\t," if mark != decimal and sum(mark in line for line in last) > len(last) / 2), SPACES
     )
+    if all(line.rstrip().endswith(mark) for line in last[:-1] if mark in line):
+        lines = [line.rstrip().removesuffix(mark) for line in lines]
     found = {index: cells for index, line in enumerate(lines) if (cells := _cells(line, mark))}
     if not found:
         raise InputError(f"{name} has no rows of numbers.")
@@ -108,8 +116,9 @@ def _of_lines(lines: list[str], name: str, names: Names, decimal: str | None) ->
     rows = [index for index, cells in found.items() if len(cells) == width]
     if odd := [index for index in found if index > rows[0] and len(found[index]) != width]:
         raise InputError(f"{name}, line {odd[0] + 1}: the row has {len(found[odd[0]])} numbers, and the rest {width}.")
-    for index in range(rows[0], rows[-1] + 1):
-        if index not in found and re.match(r"\s*[-+]?\.?[0-9]", lines[index]):
+    for index in range(max(rows[0] - 1, 0), min(rows[-1] + 2, len(lines))):
+        alike = rows[0] < index < rows[-1] or len(split(lines[index], mark)) == width
+        if index not in found and alike and re.match(r"\s*[-+]?\.?[0-9][-+.,0-9eEdD]*(?:[\s;]|$|,\D)", lines[index]):
             raise InputError(f"{name}, line {index + 1}: {lines[index].strip()!r:.80} is not a row of numbers.")
     refuse_alarms(lines, rows[-1] + 1, name, " Take that line out if they are good.")
     try:
@@ -128,7 +137,7 @@ def _cells(line: str, mark: str) -> list[str]:
     if COMMENT.match(line):
         return []
     text = line.strip().strip("[]")
-    cells = [cell.strip(' "') for cell in text.removesuffix(mark * (text.count(mark) > 1)).split(mark)]
+    cells = [cell.strip(' "') for cell in text.split(mark)]
     if mark in (SPACES, "\t"):
         cells = [field for word in text.replace("(", " ").replace(")", " ").split() for field in fields_of(word)]
     numeric = any(re.search("[0-9]|nan|inf", cell, re.IGNORECASE) for cell in cells)
@@ -147,41 +156,54 @@ def _labels(above: list[str], row: str, width: int, names: Names) -> list[str]:
 def _picked(labels: list[str], table: np.ndarray, name: str, wanted: Wanted, names: Names) -> np.ndarray:
     if labels and (table.ndim != 2 or len(labels) != table.shape[1]):
         raise InputError(f"{name} has the shape {table.shape}, which does not fit the columns {', '.join(labels)}.")
-    cells = Cells(Sheet(name, Row("its header", labels), []), names)
+    cells, size = Cells(Sheet(name, Row("its header", labels), []), names), np.prod(wanted.shape)
     cells.refuse_other_units([wanted.name])
-    column, is_curve = (
-        cells.columns.get(wanted.name),
-        len(wanted.shape) == 1 and (wanted.nodes is None or wanted.nodes.ndim == 1),
-    )
-    if column is None and (table.ndim != 2 or table.shape == wanted.shape or 1 in table.shape) and not cells.columns:
-        return (
-            table.reshape(wanted.shape) if table.size == max(table.shape, default=0) == np.prod(wanted.shape) else table
+    column, is_curve = cells.columns.get(wanted.name), wanted.axes == 1
+    if column is None and wanted.shared:
+        raise InputError(
+            f"{name} is to hold several fields, but no column is headed {wanted.name}. Give each its file."
         )
+    if not cells.columns and (table.ndim != 2 or table.shape == wanted.shape or 1 in table.shape):
+        return table.reshape(wanted.shape) if table.size == max(table.shape, default=0) == size else table
     if not labels and is_curve and table.shape[0] == 2 < table.shape[1]:
         return table
     others = [at for at in range(table.shape[1]) if at not in cells.columns.values()]
-    counters = [at for at in others if labels and key(labels[at]) in _COUNTERS and (np.diff(table[:, at]) == 1).all()]
+    spare = len(others) - (column is None) > wanted.axes or not is_curve
+    counters = [
+        at
+        for at in others[: -1 if column is None else None]
+        if spare and _counts(table[:, at], labels[at] if labels else "")
+    ]
+    if len(others) - len(counters) - (column is None) < wanted.axes and len(counters) != 1:
+        counters = []
     others = [at for at in others if at not in counters]
-    axes = 1 if is_curve else 0 if wanted.nodes is None else wanted.nodes.shape[1]
-    if column is None and len(others) == axes + 1:
+    if column is None and len(others) in (1, wanted.axes + 1):
         column = others.pop()
     if column is None:
         what = f"the columns {', '.join(labels[:50])}" if labels else f"the shape {table.shape} and no header"
         remedy = f"--rename THEIRS={wanted.name}" if labels else f"a header or --columns, or give {wanted.shape} values"
         raise InputError(f"{name} has {what}. Say which column is {wanted.name}, with {remedy}.")
-    if is_curve and others and (wanted.nodes is not None or len(table) != wanted.shape[0]):
-        return table[:, [others[0], column]].T
-    if len(wanted.shape) > 1:
+    if is_curve and others and (wanted.nodes is not None or len(table) != size):
+        return table[:, [next((at for at in others if np.ptp(table[:, at])), others[0]), column]].T
+    if len(wanted.shape) > 1 and others:
         return _on_grid(table[:, others], table[:, column], name, wanted.shape)
-    if axes > 1 and len(others) >= axes and len(table) == wanted.shape[0]:
-        return _at_nodes(table[:, others[:axes]], table[:, column], name, wanted.nodes)
-    return table[:, column]
+    if not is_curve and len(others) >= wanted.axes and len(table) == size:
+        return _at_nodes(table[:, others[: wanted.axes]], table[:, column], name, wanted.nodes)
+    values = table[table[:, counters[0]].argsort() if counters else slice(None), column]
+    return values.reshape(wanted.shape) if len(values) == size else values
+
+
+def _counts(column: np.ndarray, label: str) -> bool:
+    """Whether a column numbers the rows or the solver's steps."""
+    if not ((column == np.rint(column)).all() and len(np.unique(column)) == len(column)):
+        return False
+    return bool(
+        _COUNTERS.fullmatch(key(label)) if label else np.ptp(column) == len(column) - 1 and column.min() in (0, 1)
+    )
 
 
 def _on_grid(coordinates: np.ndarray, values: np.ndarray, name: str, shape: tuple[int, ...]) -> np.ndarray:
     """By the first columns' ranks, as solvers differ in which axis runs fastest."""
-    if not coordinates.shape[1]:
-        return values.reshape(shape) if values.size == np.prod(shape) else values
     ranks = [np.unique(column, return_inverse=True)[1] for column in coordinates.T[: len(shape)]]
     if (found := tuple(int(rank.max()) + 1 for rank in ranks)) != shape or len(np.unique(ranks, axis=1).T) < len(
         values
@@ -194,13 +216,13 @@ def _on_grid(coordinates: np.ndarray, values: np.ndarray, name: str, shape: tupl
 
 def _at_nodes(places: np.ndarray, values: np.ndarray, name: str, nodes: Any) -> np.ndarray:
     """In the order of the field's nodes, as a solver may number them anew."""
-    tolerance = 1e-4 * np.ptp(nodes, axis=0).max()
-    if np.abs(places - nodes).max() <= tolerance:
+    extents = np.ptp(nodes, axis=0) + 1e-9 * np.ptp(nodes, axis=0).max()
+    if (np.abs(places - nodes) <= 1e-6 * extents).all():
         return values
     from scipy.spatial import KDTree
 
-    distances, rows = KDTree(np.nan_to_num(places)).query(nodes)
-    if distances.max() > tolerance or len(np.unique(rows)) < len(rows):
+    distances, rows = KDTree(np.nan_to_num(places) / extents).query(nodes / extents)
+    if distances.max() > 1e-3 or len(np.unique(rows)) < len(rows):
         raise InputError(
             f"{name}: its first columns are not the field's nodes. Interpolate onto those, or give only values."
         )

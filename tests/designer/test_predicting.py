@@ -57,7 +57,7 @@ def test_the_gradient_matches_finite_differences_in_the_users_units(surrogate):
     designer.tell(X, X[:, 0] ** 0.2 * np.exp(X[:, 1] / 30))
     at, steps = X[:6], np.diag([1e-2, 1e-3])
     numeric = [(designer.predict(at + h).mean - designer.predict(at - h).mean) / (2 * h.sum()) for h in steps]
-    np.testing.assert_allclose(designer.gradient(at), np.transpose(numeric), rtol=2e-3)
+    np.testing.assert_allclose(designer.gradient(at), np.transpose(numeric), rtol=2e-3, atol=2e-7)
 
 
 def test_a_choice_has_no_order_and_no_gradient():

@@ -294,3 +294,14 @@ def test_the_page_that_starts_from_a_solver(cluster, example):
     by_beam_theory, sag = force * 300**3 / (3 * 1e3 * modulus * 30 * thickness**3 / 12), designer.y[:, 0]
     assert (sag < 30).sum() > 3
     np.testing.assert_allclose(sag[sag < 30], by_beam_theory[sag < 30], rtol=0.05)
+
+
+@pytest.mark.slow
+def test_each_level_gets_its_own_options(cluster, asktell):
+    asktell("init s --input x=0:1 --input mesh=fidelity:coarse=0.5,fine=1 --output cpus --output v:shape=2 --initial 2")
+    Path("sim.sh").write_text('echo "$SLURM_CPUS_PER_TASK"; echo "1 $1" > v.dat\n')
+    options = "--slurm --sbatch cpus-per-task=1 --sbatch fine:cpus-per-task=2 --result-file v=v.dat"
+    asktell(f"run s --cost 1.5 --workers 2 {options} -- sh sim.sh {{x}} {{mesh}}")
+    designer = Designer.open("s")
+    assert dict(zip(designer.X[:, 1], designer.y["cpus"], strict=True)) == {"coarse": 1, "fine": 2}
+    assert designer.y["v"][:, 1].tolist() == designer.X[:, 0].tolist()

@@ -13,6 +13,7 @@ import onnx
 import onnxruntime
 import pytest
 import torch
+from scipy import stats
 
 from asktell import Choice, Designer, Field, InputError, Integer, NoDataError, Output, Real, problems
 from asktell.designer import engine_of
@@ -237,3 +238,8 @@ def test_a_choice_that_is_no_longer_listed_has_no_code():
     )
     designer.amend({"a": (0, 1), "kind": Choice(["v", "w"])})
     assert np.isnan(by_c(designer, np.array([[0.5, 0], [0.5, 1], [0.5, 2]]), 1)[:, 0]).tolist() == [False, False, True]
+
+
+def test_uncertain_inputs():
+    space = [stats.lognorm(0.8), stats.t(2), stats.norm(3, 1e-3)]
+    check(fitted(space, lambda X: np.log(X[:, 0]) + np.arctan(X[:, 1]) + 100 * X[:, 2], 14, surrogate="gp"))

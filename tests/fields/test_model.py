@@ -232,3 +232,26 @@ def test_every_tensor_is_on_the_designers_device_and_reopening_changes_nothing(p
 def test_too_large_an_answer_is_refused_at_once(fitted):
     with pytest.raises(InputError, match="Draw fewer at a time"):
         fitted.sample([[0.5, 0.5]], 10**8)
+
+
+def test_a_stretch_that_few_runs_reach_is_in_doubt_and_diagnose_says_so(pulse):
+    for cut in np.arange(16) > 0, pulse.points(16)[:, 0] > 0.5:
+        designer, y = pulse.study(0), pulse(X := pulse.points(16))
+        y[cut, 30:] = np.nan
+        designer.tell(X, y)
+        assert designer.predict([0.9, 0.5]).std[0, 30:].min() > 0.02
+        assert designer.diagnose().relative_error > pulse.error(designer) / 2.5
+        assert "no run has all of y" in designer.diagnose().unexplored[0]
+
+
+def test_no_node_is_certain_while_an_input_has_been_held_fixed(pulse):
+    designer, X = pulse.study(0), pulse.points(8) * [1, 0]
+    designer.tell(X, pulse(X))
+    assert designer.predict([0.5, 0.9]).std.min() > 0.02
+
+
+def test_replicates_do_not_vouch_for_each_other(pulse):
+    once, twice = pulse.study(10), pulse.study(10)
+    twice.tell(twice.X, twice.y, replicate=True)
+    assert twice.diagnose().error == pytest.approx(once.diagnose().error, rel=0.01)
+    assert twice.diagnose().predicted == pytest.approx(np.tile(once.diagnose().predicted, (2, 1)), abs=0.01)

@@ -47,6 +47,11 @@ def saved(save, *arrays, **named):
         + "".join(f"{k}\t{t:e}\t{3 * t + 1:e}\t\n" + "\f\nIndex time v\n---\n" * (k == 2) for k, t in enumerate(T)),
         'VARIABLES = "t" "v"\nZONE I=9\n' + ROWS,
         "1\n1.75\n2.5\n3.25\n4\n",
+        "1,\n1.75,\n2.5,\n3.25,\n4,\n",
+        "Step Time v\n0 0 1\n100 0.5 2.5\n200 1 4\n",
+        '("Time Step" "flow-time" "v")\n0 0 1\n1 0.5 2.5\n2 1 4\n',
+        "x,y,z,v\n7,0,0,1\n7,0.5,0,2.5\n7,1,0,4\n",
+        "1 0 1\n2 0.5 2.5\n3 1 4\n",
         "1 1.75 2.5 3.25 0.4D+01\n",
         json.dumps({"t": T.tolist(), "v": (3 * T + 1).tolist()}),
         json.dumps((3 * T + 1).tolist()),
@@ -55,7 +60,7 @@ def saved(save, *arrays, **named):
         saved(np.save, np.loadtxt(io.StringIO(ROWS))),
         saved(np.savez, t=T[::2], v=3 * T[::2] + 1),
     ],
-    ids=range(15),
+    ids=range(20),
 )
 def test_a_curve_from_a_file(told, content):
     assert told(content) == pytest.approx(3 * T + 1)
@@ -68,12 +73,13 @@ def test_a_curve_from_a_file(told, content):
         ("t i q\n" + ROWS.replace(" ", " 7 "), "--rename THEIRS=v"),
         (ROWS + "1.1", "line 10: the row has 1 numbers"),
         (ROWS.replace("2.5", "****"), "line 5"),
+        (ROWS.replace("0.0 1.0", "0.0 ****"), "line 1"),
         (ROWS + ROWS, "only rise or only fall"),
         ("1\n2\n3\n", "a curve of 5 points"),
         ("Segmentation fault\n", "no rows of numbers"),
         (saved(np.save, T * 1j), "complex"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_doubtful_file_is_refused(told, content, message):
     assert message in told(content, code=2)
@@ -86,10 +92,11 @@ GRID = np.arange(6.0).reshape(3, 2)
     "content",
     [
         "0 1\n2 3\n4 5\n",
+        "0 0 0\n1 0 2\n2 0 4\n0 1 1\n1 1 3\n2 1 5\n",
         saved(np.save, GRID),
         "x y T\n" + "".join(f"{i} {j / 2} {GRID[i, j]}\n" for j in (1, 0) for i in range(3)),
     ],
-    ids=range(3),
+    ids=range(4),
 )
 def test_a_grid_from_a_file_in_any_order(told, content):
     assert (told(content, "T:shape=3x2") == GRID).all()
@@ -121,7 +128,7 @@ def test_a_wide_table(asktell, header):
     assert designer.runs[2].status == "failed"
 
 
-@pytest.mark.parametrize(("header", "message"), [("v_0,v_1", "has 2 column"), ("v_0 [mV],v_1", "converts no units")])
+@pytest.mark.parametrize(("header", "message"), [("v_0,v_2", "has 2 column"), ("v_0 [mV],v_1", "converts no units")])
 def test_a_wide_table_that_does_not_fit(asktell, header, message):
     asktell("init s --input a=0:1 --output v:at=0..1/3:unit=V")
     assert message in asktell("tell s -", stdin=f"a,{header}\n0.1,1,2\n", code=2).stderr
@@ -175,3 +182,20 @@ def test_run_reads_each_output_from_its_file(asktell):
     assert (designer.y["v"] == designer.X * [0, 1, 0]).all() and (designer.y["w"] == designer.X[:, 0]).all()
     assert "did not write" in asktell("run s --budget 3 --result-file v=other.dat --quiet -- sh sim.sh {a}").stderr
     assert np.isfinite(designer.y["w"]).all() and len(designer.X) == 3
+
+
+def test_a_column_with_decimal_commas(told):
+    assert told("1,0\n1,75\n2,5\n3,25\n4,0\n", options="--decimal ,") == pytest.approx(3 * T + 1)
+
+
+@pytest.mark.parametrize("content", ["x y p\n0 0.001 1\n0 0 0\n100 0.001 3\n100 0 2\n", "node p\n2 1\n1 0\n4 3\n3 2\n"])
+def test_nodes_of_a_thin_mesh_or_by_number(told, content):
+    Path("nodes.csv").write_text("0,0\n0,0.001\n100,0\n100,0.001\n")
+    assert told(content, "p:at=nodes.csv").tolist() == [0, 1, 2, 3]
+
+
+def test_two_fields_in_one_file_need_named_columns(told, asktell):
+    assert "no column is headed v" in told(ROWS, "v:at=0..1/5 --output i:at=0..1/5", code=2)
+    Path("both.txt").write_text("t i v\n" + ROWS.replace(" ", " 7 "))
+    asktell("tell s --id 1 both.txt")
+    assert Designer.open("s").y["i"][0].tolist() == [7] * 5

@@ -21,7 +21,17 @@ def line(outputs=None, **options):
 
 @pytest.mark.parametrize(
     "y",
-    [Y, Y.tolist(), list(Y), {"y": Y}, pd.DataFrame(Y), [{"y": row} for row in Y], [(T, row) for row in Y], iter(Y)],
+    [
+        Y,
+        Y.tolist(),
+        list(Y),
+        {"y": Y},
+        pd.DataFrame(Y),
+        [{"y": row} for row in Y],
+        [(T, row) for row in Y],
+        iter(Y),
+        (T, Y),
+    ],
     ids=lambda y: type(y).__name__,
 )
 def test_ways_to_tell_curves(y):
@@ -45,7 +55,9 @@ def test_ways_to_tell_a_curve_beside_a_number():
         (Field(T), T[:4], r"shape \(4,\), but it is a curve of 5 points. Give NaN"),
         (Field(T), 1.0, "a curve of 5 points"),
         (Field(T), ([0, 0.5, 0.2], [1, 2, 3]), "only rise or only fall"),
-        (Field(T), ([1000, 2000, 3000], [1, 2, 3]), "holds none of the field's coordinates"),
+        (Field(T), ([1000, 2000, 3000], [1, 2, 3]), "does not fit the field's coordinates"),
+        (Field(T), ([0, 5e-4, 1e-3], [1, 2, 3]), "Check their unit"),
+        (Field(T), ([0, 500, 1000], [1, 2, 3]), "Check their unit"),
         (Field(T), ([0, 0.5, 1], [1, 2]), "differ in length"),
         (Field(T), T * 1j, "real numbers"),
         (Field([1, 0, 1.0]), ([0, 0.5, 1], [1, 2, 3]), "turn back"),
@@ -176,3 +188,11 @@ def test_run_takes_curves_and_makes_a_failure_of_a_wrong_shape(tmp_path, workers
     run(designer, simulate, budget=6, workers=workers, progress=False)
     assert designer.y["u"] == pytest.approx(designer.X * T)
     assert all("u has shape (9,)" in each.message for each in designer.runs if each.x[0] >= 0.8) and len(designer.X) < 6
+
+
+def test_a_diverged_curve_is_set_aside_where_all_others_share_their_peak():
+    designer, X = line(), np.linspace(0, 1, 12)
+    y = np.exp(-np.outer(1 + X, T))
+    y[3] *= 1e6
+    with pytest.warns(DataWarning, match="run 4"):
+        designer.tell(X, y)

@@ -31,7 +31,9 @@ def plot(
     fields = kind != "criterion" and all(snapshot.settings.kinds[k].shape for k in snapshot.indices(output, "plot"))
     held = held_inputs(snapshot, {} if at is None else at, chosen, whole=fields)
     # The runs in a plane are the same for every output. Along one input they are drawn at their results.
-    in_plane = kind == "runs" and len(chosen or snapshot.settings.space.names) > 1
+    in_plane = (
+        kind == "runs" and len(chosen or snapshot.settings.space.names[bool(snapshot.settings.space.fidelity) :]) > 1
+    )
     shared = output is None and (kind == "criterion" or in_plane)
     if ax is not None:
         if not isinstance(ax, canvas.Axes):

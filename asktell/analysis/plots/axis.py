@@ -8,18 +8,23 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from asktell.analysis.effects import sweep
-from asktell.analysis.plots.canvas import LITERAL, ORANGE, VERMILION, short
+from asktell.analysis.plots.canvas import GREEN, LITERAL, ORANGE, VERMILION, short
 from asktell.analysis.snapshot import Snapshot
 from asktell.analysis.summary import text
 from asktell.space import Choice, Integer, Space
 
 _TICKS = 12
+LEVEL_COLOURS = ["#999999", GREEN, "#CC79A7", "#F0E442"]
 # Shape tells the runs apart as well as colour does.
 MARKS: dict[str, dict[str, Any]] = {
     "done": {"marker": "o", "s": 18, "facecolor": "white", "edgecolor": "black"},
     "pending": {"marker": "D", "s": 30, "facecolor": ORANGE, "edgecolor": "black"},
     "failed": {"marker": "X", "s": 55, "facecolor": VERMILION, "edgecolor": "white"},
     "set aside": {"marker": "^", "s": 55, "facecolor": VERMILION, "edgecolor": "white"},
+    **{
+        f"level {rank}": {"marker": marker, "s": 10, "facecolor": LEVEL_COLOURS[rank - 1], "edgecolor": "none"}
+        for rank, marker in enumerate("osvP", 1)
+    },
 }
 
 
@@ -88,6 +93,12 @@ def runs_by_status(snapshot: Snapshot, k: int | None, axes: Sequence[Axis]) -> d
     done = (status == "done") & ~aside if k is None else snapshot.has_result(k)
     failed = (status == "failed" if k is None else snapshot.table.tried[:, k]) & ~done & ~aside
     rows = {"done": done, "pending": status == "pending", "failed": failed, "set aside": aside}
+    if fidelity := (space := snapshot.settings.space).fidelity:
+        cheaper = {
+            f"level {rank + 1}": done & (space.ranks(snapshot.table.X) == rank)
+            for rank in range(len(fidelity.costs) - 1)
+        }
+        rows = cheaper | rows | {"done": done & ~np.any(list(cheaper.values()), axis=0)}
     shown = _within(snapshot, axes)
     return {name: np.flatnonzero(mask & shown) for name, mask in rows.items() if (mask & shown).any()}
 
@@ -117,14 +128,29 @@ def mark_along(ax: Axes, snapshot: Snapshot, k: int, axis: Axis, *, results: boo
     """The results against one input, with the runs that have none along the foot of the panel."""
     for status, rows in runs_by_status(snapshot, k, [axis]).items():
         x = axis.place(snapshot.table.X[rows, axis.j])
-        if status == "done" and results and not snapshot.settings.kinds[k].shape:
-            mark(ax, status, x, snapshot.table.y[rows, k], faint=faint, zorder=1.5 if faint else 4)
+        label = _label(snapshot, status)
+        if status.startswith(("done", "level")) and results and not snapshot.settings.kinds[k].shape:
+            mark(ax, status, x, snapshot.table.y[rows, k], faint=faint, zorder=1.5 if faint else 4, label=label)
         else:
-            mark(ax, status, x, np.zeros(len(x)), transform=ax.get_xaxis_transform())
+            mark(ax, status, x, np.zeros(len(x)), transform=ax.get_xaxis_transform(), label=label)
             ax.update_datalim(np.column_stack([x, x]), updatey=False)
 
 
 def mark_across(ax: Axes, snapshot: Snapshot, k: int | None, first: Axis, second: Axis) -> None:
     """The runs in the plane of two inputs."""
     for status, rows in runs_by_status(snapshot, k, [first, second]).items():
-        mark(ax, status, *(axis.place(snapshot.table.X[rows, axis.j]) for axis in (first, second)))
+        mark(
+            ax,
+            status,
+            *(axis.place(snapshot.table.X[rows, axis.j]) for axis in (first, second)),
+            label=_label(snapshot, status),
+        )
+
+
+def _label(snapshot: Snapshot, status: str) -> str:
+    """With a fidelity, a successful run goes by the name of its level."""
+    fidelity = snapshot.settings.space.fidelity
+    if fidelity is None or not status.startswith(("done", "level")):
+        return status
+    level = list(fidelity.costs)[-1 if status == "done" else int(status[-1]) - 1]
+    return " " + short(text(level), 16).replace("$", r"\$")  # a legend reads $ as mathematics, and skips a leading _

@@ -1,5 +1,6 @@
 """The panels of a curve or a field. A curve is drawn as lines, and anything else as images."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from asktell.analysis.effects import MainEffect
 from asktell.analysis.field_indices import Along
 from asktell.analysis.held_out import HeldOutResults, Scores
 from asktell.analysis.plots.axis import Axis, label_output
-from asktell.analysis.plots.canvas import BLUE, GREEN, GREY, LITERAL, ORANGE, SKY, VERMILION, short
+from asktell.analysis.plots.canvas import BLUE, GREEN, GREY, LITERAL, ORANGE, SKY, VERMILION, Panel, short
 from asktell.analysis.snapshot import Snapshot
 from asktell.analysis.summary import text
 from asktell.prediction import prediction
@@ -104,6 +105,28 @@ class FieldPanels:
             label.set(**LITERAL)
         ax.set(ylim=(0, 1.02), ylabel="total index")
         self._label_nodes(ax)
+
+    def spread(self, spread: Any) -> list[Panel]:
+        """The panels of a distribution: bands along a curve, or the mean and the standard deviation as images."""
+
+        def bands(ax: Axes) -> None:
+            limits = spread.interval(partial(np.quantile, q=[0.025, 0.5, 0.975]))
+            (low, median, high), at = limits.mean(0), self.field.at
+            ax.fill_between(at, low, high, color=SKY, alpha=0.4, linewidth=0, label="95% of the response")
+            for ends in limits.transpose(1, 0, 2):
+                ax.fill_between(at, *ends, color=ORANGE, alpha=0.6, linewidth=0, label="95% limits of each")
+            ax.plot(at, median, color=BLUE, label="median")
+            self._label(ax)
+
+        images = (
+            (spread.values.mean(0), f"mean of {self._name}", "viridis"),
+            (spread.values.std(0), "its std", "Purples"),
+        )
+        return (
+            [bands]
+            if self.field.is_curve
+            else [partial(self._image, values=v, title=t, colours=c) for v, t, c in images]
+        )
 
     def _predicted(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self._snapshot.response(self._k)

@@ -50,13 +50,15 @@ class Layout:
             below = [Row(criterion, width=7.5, height=1.9)] if criterion else []
             return [Row([partial(cut.draw, "mean")], cut.caption, 7.5, 3.5), *below]
         surfaces = Row([partial(cut.draw, "mean"), partial(cut.draw, "std"), *criterion], cut.caption, _WIDE, 3.4)
-        return [*self.effects(_ACROSS), surfaces] if self.space.dimension > 2 else [surfaces]
+        return (
+            [*self.effects(_ACROSS), surfaces] if self.space.dimension - bool(self.space.fidelity) > 2 else [surfaces]
+        )
 
     def quantity(self, name: str) -> list[Row]:
         return [Row([partial(self._slice.draw, name)], self._slice.caption, 6.4, 4.6)]
 
     def runs(self) -> list[Row]:
-        columns = self.chosen or list(range(self.space.dimension))[:2]
+        columns = self.chosen or [j for j in range(self.space.dimension) if j != self.space.level_input][:2]
         return [
             Row([partial(panels.runs, self.snapshot, None if self.shared and len(columns) > 1 else self.k, columns)])
         ]
@@ -65,7 +67,7 @@ class Layout:
         columns = self.chosen or self._ranked[:most]
         drawn = list(map(self._effect_panel, columns))
         title = "Mean over the feasible region at each value" if self._tied else "Main effects"
-        if not self.chosen and len(columns) < self.space.dimension:
+        if not self.chosen and len(columns) < self.space.dimension - bool(self.space.fidelity):
             title += f": the {len(columns)} of {self.space.dimension} inputs that matter most"
         groups = np.array_split(np.arange(len(drawn)), -(-len(drawn) // _ACROSS))
         width = min(_WIDE, 1.5 + 3.4 * len(groups[0]))
@@ -106,7 +108,7 @@ class Layout:
     @property
     def _tied(self) -> bool:
         """Whether one input can not be varied alone without leaving the region."""
-        return self.space.constrained or self.snapshot.settings.region is not None
+        return self.space.tied or self.snapshot.settings.region is not None
 
     @cached_property
     def _conditional(self) -> tuple[list[MainEffect], np.ndarray]:

@@ -13,7 +13,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from asktell.analysis.partition import partition
-from asktell.analysis.plots.axis import Axis, mark_across, mark_along
+from asktell.analysis.plots.axis import LEVEL_COLOURS, Axis, mark_across, mark_along
 from asktell.analysis.plots.canvas import BLUE, GREEN, GREY, LITERAL, SKY, short
 from asktell.analysis.snapshot import Snapshot
 from asktell.analysis.summary import text
@@ -35,7 +35,9 @@ class Slice:
         self.snapshot, self.k, self.space = snapshot, k, snapshot.settings.space
         self._log = snapshot.settings.kinds[k].log
         self.axes = [Axis(self.space, j, _COUNTS[len(columns)]) for j in columns]
-        self.held = [Axis(self.space, j) for j in range(self.space.dimension) if j not in columns]
+        self.held = [
+            Axis(self.space, j) for j in range(self.space.dimension) if j not in (*columns, self.space.level_input)
+        ]
         self.centre = centre_of(snapshot, k, at)
         grids = np.meshgrid(*(axis.values for axis in self.axes))
         X = np.tile(self.centre, (grids[0].size, 1))
@@ -112,6 +114,9 @@ class Slice:
             band = ax.fill_between if joined else ax.vlines
             limits = prediction(values, self.std, self._log).interval()
             band(x, *limits, color=SKY, alpha=0.4, linewidth=0 if joined else 8, zorder=1, label="95% interval")
+            for rank, colour in zip(range(len(self.space.level_columns) - 1), LEVEL_COLOURS, strict=False):
+                cheaper = self.snapshot.emulator.mean(self.space.at_levels(self.X, [rank]), self.k)
+                ax.plot(x, self._on_grid(cheaper), "--", color=colour, linewidth=1, label="cheaper means")
         mark_along(ax, self.snapshot, self.k, axis, results=quantity == "mean", faint=bool(self.held))
 
     def _surface(self, ax: Axes, values: np.ma.MaskedArray, colours: str, log: bool) -> None:

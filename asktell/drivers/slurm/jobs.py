@@ -26,6 +26,7 @@ from asktell.drivers.slurm import Slurm, commands
 from asktell.drivers.slurm.commands import ENDED, JobId, Listed
 from asktell.drivers.workers import Workers
 from asktell.errors import InputError, MissingExtraError, SimulatorError
+from asktell.study import Study
 
 FILE_DELAY = 90.0  # seconds that a finished job's outcome may take to show on a network file system
 _BETWEEN = 0.2  # seconds from one sbatch to the next
@@ -40,9 +41,9 @@ class _Job:
 
 
 class SlurmJobs(Workers):
-    def __init__(
-        self, slurm: Slurm, evaluate: Evaluator, study_folder: Path | None, say: Callable[[str], None]
-    ) -> None:
+    def __init__(self, slurm: Slurm, evaluate: Evaluator, study: Study, say: Callable[[str], None]) -> None:
+        study_folder, fidelity = study.path, study.settings.space.fidelity
+        slurm._check_levels(fidelity.costs if fidelity else ())
         if find_spec("submitit") is None:
             raise MissingExtraError.of("Slurm", "submitit", "slurm")
         if study_folder is None:
@@ -53,7 +54,7 @@ class SlurmJobs(Workers):
         for program in "sbatch", "squeue", "scancel", "srun":
             if not shutil.which(program):
                 raise SimulatorError(f"{program} is not on the PATH. Start the study on a node that can submit jobs.")
-        self.keeps_running, self._options, self._say = slurm._keep_jobs, slurm._options, say
+        self.keeps_running, self._slurm, self._study, self._say = slurm._keep_jobs, slurm, study, say
         self.use(evaluate)
         self._unsent: deque[tuple[bytes, int, Any, Future[Outcome]]] = deque()
         self._jobs: dict[int, _Job] = {}
@@ -110,7 +111,7 @@ class SlurmJobs(Workers):
                 if error is None:
                     self._room.clear()
                     arguments = parcel, run_id, point, _outcome_file(self._folder, run_id)
-                    job = submit(self._folder / f"run-{run_id}", self._options, _work, *arguments)
+                    job = submit(self._folder / f"run-{run_id}", self._options_for(run_id), _work, *arguments)
                     self._jobs[run_id], self._refusal = _Job(job, future, Listed("PENDING")), None
                     backoff.accepted()
                     with suppress(OSError):  # only a later coordinator needs it
@@ -128,6 +129,14 @@ class SlurmJobs(Workers):
             self._unsent.popleft()
             if error:
                 future.set_exception(error)
+
+    def _options_for(self, run_id: int) -> dict[str, Any]:
+        space = self._study.settings.space
+        if space.fidelity is None:
+            return self._slurm._options_at(None)
+        return self._slurm._options_at(
+            next(run.x[space.level_input] for run in self._study.records if run.id == run_id)
+        )
 
     def _watch(self) -> None:
         started = asked = time.monotonic()

@@ -20,7 +20,8 @@ from asktell.emulation.emulator import Emulator
 from asktell.emulation.export.to_c import c_source
 from asktell.emulation.export.tracing import trace
 from asktell.errors import InputError, MissingExtraError
-from asktell.space import Choice, Space
+from asktell.space import Choice, Fidelity, Space
+from asktell.space.uncertain import Uncertain
 from asktell.study import Settings, recipes
 from asktell.surrogates.compute import computing
 
@@ -54,7 +55,8 @@ def export(emulator: Emulator, path: Path) -> None:
         raise InputError(
             f"An export takes at most {MOST_VALUES:,} values over all runs, not {values:,}. Use fewer nodes."
         )
-    example = emulator.tensor(space.region.encode(emulator.table.X[emulator.used.any(1)][:1]))
+    given = [j for j in range(space.dimension) if j != space.level_input]
+    example = emulator.tensor(space.region.encode(emulator.table.X[emulator.used.any(1)][:1])[:, given])
     moments = ["mean"] if suffix == ".c" else ["mean", "std"]
     with computing(emulator.size):
         outputs = trace(partial(_evaluate, emulator, moments), example)
@@ -73,7 +75,9 @@ def export(emulator: Emulator, path: Path) -> None:
 def describe(emulator: Emulator) -> dict[str, Any]:
     """What a file says of itself, in plain JSON values."""
     settings = emulator.settings
-    inputs = [{"name": name, **_input(kind)} for name, kind in settings.space.inputs.items()]
+    inputs = [
+        {"name": name, **_input(kind)} for name, kind in settings.space.inputs.items() if not isinstance(kind, Fidelity)
+    ]
     starts = accumulate((kind.size for kind in settings.kinds), initial=0)
     outputs = [
         {
@@ -111,10 +115,17 @@ def _evaluate(emulator: Emulator, moments: list[str], X: Tensor) -> list[Tensor]
 def _to_unit(space: Space, X: Tensor) -> tuple[Tensor, Tensor]:
     """`Space.to_unit` of a point's numbers; and 0, or NaN if a number is none that its input can have."""
     columns, unknown = [], []
-    for x, kind in zip(X.split(1, 1), space.inputs.values(), strict=True):
+    numbers = iter(X.split(1, 1))
+    for kind in space.inputs.values():
+        if isinstance(kind, Fidelity):  # always the finest
+            columns.append(torch.eye(1, kind.width, dtype=X.dtype, device=X.device))
+            continue
+        x = next(numbers)
         if isinstance(kind, Choice):
             columns.append((x == X.new_tensor(kind.encode(np.array(kind.known, dtype=object)))).to(X))
             unknown.append(columns[-1][:, : kind.levels].sum(1, keepdim=True).log())
+        elif isinstance(kind, Uncertain):
+            columns.append(kind.warped(x, torch))
         else:
             scaled, ends = (x.log(), np.log) if kind.log else (x, np.asarray)
             low, high = ends([float(kind.frame.low), float(kind.frame.high)]).tolist()

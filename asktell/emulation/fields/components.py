@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from asktell.emulation.response import unit_draws
 from asktell.surrogates import Data, Surrogate
 from asktell.surrogates.bands import Band, band_of, column_data, fit_bands
 from asktell.surrogates.compute import blocks
+from asktell.surrogates.response import unit_draws
 
 _RESOLVED = 1e-13  # of the largest component's variance: the Gram matrix has no more digits
 _NEGLIGIBLE = 1e-3  # of the held-out squared error

@@ -15,6 +15,7 @@ from asktell.surrogates.compute import blocks
 _SHORT = 0.03  # of a curve: a gap that its own run fills better than the other runs do
 _LENGTH, _NUGGET = 0.5, 1e-4  # of the kernel that carries the other runs into a gap
 _STEPS = 60
+_FEWEST = 3  # runs that must agree before a node counts as constant
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +25,9 @@ class Results:
     Attributes:
         values: (n, p), with a first guess in each gap.
         missing: (n, p) the gaps, or None if there are none.
-        varies: (p,) which nodes have differing values.
+        varies: (p,) which nodes may differ from run to run.
         fixed: (p,) in the user's units, the value of each of the others; NaN if no run has one.
+        twins: If replicates have been averaged, each run's row, and its (p,) departure from that.
     """
 
     values: Tensor
@@ -33,6 +35,7 @@ class Results:
     missing: Tensor | None
     varies: Tensor
     fixed: Tensor
+    twins: tuple[Tensor, Tensor] | None = None
 
     def masked(self, residuals: Tensor) -> Tensor:
         """(n, p) `residuals`, set to zero in place where there is nothing to predict."""
@@ -50,8 +53,9 @@ def standardised(values: np.ndarray, field: Field, device: torch.device) -> tupl
         values[values <= 0] = np.nan
         np.log(values, out=values)
     missing = np.isnan(values)
-    varies = (low < high) & ~missing.all(0)
-    fixed = np.where(low < high, np.nan, low)
+    counts = len(values) - missing.sum(0)
+    varies = (counts > 0) & ((low < high) | (counts < max(_FEWEST, len(values) / 2)))
+    fixed = np.where(varies | (low < high), np.nan, low)
     if missing.any():
         _guess(values, missing, field)
     size = max(abs(values.min()), abs(values.max())) or 1.0  # taken out first, so that squares fit float64

@@ -12,10 +12,10 @@ from torch import Tensor
 from asktell.emulation.fields.alignment import Aligned
 from asktell.emulation.fields.components import Components
 from asktell.emulation.fields.gaps import Results
-from asktell.emulation.response import Response
 from asktell.surrogates import Data, HeldOut, Posterior
 from asktell.surrogates.base import Leaf
 from asktell.surrogates.compute import blocks
+from asktell.surrogates.response import Response
 from asktell.surrogates.unexplored import HedgedPosterior, Unexplored
 from asktell.surrogates.validation import Validation
 
@@ -23,7 +23,6 @@ Model = Components | Aligned
 
 _LEADERS = 2  # bands whose covariance stands for all
 _EVEN = 0.02  # of the error, which every node is given however well the others predict it
-_UNSEEN = 0.25  # of a node's variance: the doubt where none of the runs nearby has a value
 
 
 class FieldPosterior(Posterior):
@@ -117,9 +116,12 @@ class FieldResponse(Response):
         super().__init__(HedgedPosterior(field, unexplored) if unexplored.blind else field)
         self._field, self._results, self.size = field, results, results.values.shape[1]
         self._nearest = unexplored.nearest if unexplored.blind else lambda U: U
+        self.known = results.varies | ~results.fixed.isnan()
         self._centre = results.values.mean(0)
-        self._varies = results.varies if results.varies.any() else ~results.fixed.isnan()
-        self._even = _EVEN * self._varies.double() + field.along / field.along.mean().clamp_min(1e-300) * 5 * _EVEN
+        self._varies = results.varies if results.varies.any() and not unexplored.blind else self.known
+        self._even = (
+            1.0 if unexplored.blind else _EVEN
+        ) * self._varies.double() + field.along / field.along.mean().clamp_min(1e-300) * 5 * _EVEN
 
     @cached_property
     def _spreads(self) -> Tensor:
@@ -145,11 +147,14 @@ class FieldResponse(Response):
     def variance(self, U: Tensor) -> Tensor:
         near = self._nearest(U)
         variance = super().variance(U) * self._shares(self._field.blend(lambda model: model.variance(near)))
+        return variance if self._results.missing is None else variance + self.unseen(U)
+
+    def unseen(self, U: Tensor) -> Tensor:
         if (missing := self._results.missing) is None:
-            return variance
-        nearest, weights = self._field.validated.neighbours(near)
-        lacking = (weights[..., None] * missing.to(U)[nearest]).sum(1)
-        return variance + _UNSEEN * (lacking * lacking) ** 3 * self._spreads
+            return super().unseen(U)
+        nearest, weights = self._field.validated.neighbours(self._nearest(U))
+        lacking = (weights[..., None] * missing[nearest]).sum(1)
+        return (lacking * lacking) ** 3 * self._spreads.clamp_min(self._spreads.mean())
 
     def _shares(self, variances: Tensor) -> Tensor:
         """(m, p) with a mean of one over the nodes."""
@@ -171,7 +176,12 @@ class FieldResponse(Response):
             variances[part] = self._shares(variances[part])
         variances.mul_(field.validated.expected[:, None]).add_(field.stated[:, None])
         unknown = ~results.varies if results.missing is None else results.missing | ~results.varies
-        return residuals.masked_fill_(unknown, torch.nan), variances.sqrt_()
+        residuals, deviations = residuals.masked_fill_(unknown, torch.nan), variances.sqrt_()
+        if results.twins is None:
+            return residuals, deviations
+        place, departures = results.twins
+        scatter = departures.nan_to_num().square().mean().sqrt()
+        return residuals[place] + departures, deviations[place].hypot(scatter)
 
     def spread(self, U: Tensor, error: Tensor) -> Tensor:
         total, squares = U.new_zeros(self.size), U.new_zeros(())

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from asktell.surrogates import Posterior
+from asktell.surrogates.base import Posterior
 from asktell.surrogates.compute import in_chunks
 
 _FINEST = 1e-9  # of the results' spread, which is as finely as a fit is given them
@@ -22,13 +22,22 @@ class Response:
 
     def __init__(self, posterior: Posterior) -> None:
         self.posterior, self.data = posterior, posterior.data
+        self.known = self.data.y.new_ones(1, dtype=torch.bool)  # (p,) the nodes that any run has
 
     def fitted(self, U: Tensor) -> Tensor:
         return self.posterior.mean(U)[:, None]
 
     def variance(self, U: Tensor) -> Tensor:
         """The expected squared error of `fitted`."""
-        return (self.posterior.error_variance(U).clamp_min(_FINEST**2) + _beyond(self.data.X, U))[:, None]
+        return self.mean_variance(U)[:, None]
+
+    def mean_variance(self, U: Tensor) -> Tensor:
+        """(m,) `variance`, averaged over the nodes."""
+        return self.posterior.error_variance(U).clamp_min(_FINEST**2) + _beyond(self.data.X, U)
+
+    def unseen(self, U: Tensor) -> Tensor:
+        """The part of `variance` that is for nodes which the runs nearby lack."""
+        return U.new_zeros(len(U), 1)
 
     def errors(self, U: Tensor, count: int, seed: Any) -> Tensor:
         """(count, m, p) joint draws of the truth less `fitted`, of the size that `variance` gives."""

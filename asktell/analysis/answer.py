@@ -1,0 +1,46 @@
+"""What the answers to questions share: one small table, as text or as HTML."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from html import escape
+from typing import Any
+
+from asktell.analysis import summary
+from asktell.analysis.snapshot import Snapshot
+
+
+class Answer(ABC):
+    """`notes` are reasons, in words, to read it with care."""
+
+    notes: tuple[str, ...]
+
+    @abstractmethod
+    def _table(self) -> tuple[str, Sequence[str], Sequence[Sequence[Any]]]:
+        """A title, a header and rows."""
+
+    def __repr__(self) -> str:
+        title, header, rows = self._table()
+        return "\n".join([title, *aligned(header, rows), *self.notes])
+
+    def _repr_html_(self) -> str:
+        title, header, rows = self._table()
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{summary.table(header, rows, title)}{notes}</div>'
+
+
+def aligned(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Iterator[str]:
+    lines = [[f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def cautions(snapshot: Snapshot, columns: list[int]) -> tuple[str, ...]:
+    """What the runs of these outputs leave open."""
+    notes = snapshot.unexplored(columns)
+    if (failing := max(1 - snapshot.works(snapshot.region, k).mean() for k in columns)) > 0.02:
+        notes.append(
+            f"About {failing:.0%} of the space is nearest to a run with no result. The surrogate guesses there."
+        )
+    if len(aside := snapshot.table.ids[snapshot.table.aside[:, columns].any(1)]):
+        notes.append(f"Results that are set aside do not count: run {', '.join(map(str, aside[:10]))}.")
+    return tuple(notes)

@@ -1,0 +1,177 @@
+"""The inputs that explain some measurements."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.stats import chi2
+
+from asktell.analysis.answer import Answer, cautions
+from asktell.analysis.snapshot import Snapshot
+from asktell.errors import DataWarning, FitWarning
+from asktell.inference.likelihood import Likelihood, pilot
+from asktell.inference.scores import require_room
+from asktell.inference.tempering import tempered
+from asktell.space import Choice, Space
+from asktell.study.observations import Observations
+from asktell.surrogates.compute import computing
+from asktell.waiting import progress
+
+_PILOT, _SAMPLES = 256, 1024
+_IMPLAUSIBLE = 1e-3
+_AGREED = 0.12  # the most by which two runs' distribution functions may differ
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibrated(Answer):
+    """The posterior of the inputs, in the user's units. A known input has its value, or NaN if it had several.
+
+    Attributes:
+        names: The d inputs.
+        samples: (s, d) equally likely draws.
+        mean, std: (d,) of those. For a `Choice` they are its most likely value, and NaN.
+        best: (d,) the draw that fits the measurements best.
+        fits: Whether any inputs explain the measurements. If none do, the noise has been widened until some would.
+        misfit: The root mean square residual at `best`, in standard deviations: about 1 or less if it fits.
+        converged: Whether two independent runs of the sampler agree.
+        precision: How far the surrogate's error may move the answer, in the standard deviations of the exact posterior.
+        discrepancy: By output, the standard deviation of the discrepancy, if one was asked for.
+        notes: Reasons, in words, to read it with care.
+    """
+
+    names: tuple[str, ...]
+    samples: np.ndarray
+    mean: np.ndarray
+    std: np.ndarray
+    best: np.ndarray
+    fits: bool
+    misfit: float
+    converged: bool
+    precision: float
+    discrepancy: dict[str, float]
+    notes: tuple[str, ...]
+    _space: Space = field(repr=False)
+    _free: list[int] = field(repr=False)
+
+    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """(d,) the low and high ends of each input's central interval; NaN for a `Choice`."""
+        low, high = np.quantile(_numbers(self._space, self.samples), [0.5 - level / 2, 0.5 + level / 2], axis=0)
+        return low, high
+
+    def plot(self) -> Any:
+        """A Matplotlib corner plot: each input's histogram, and the samples of each pair."""
+        from asktell.analysis.plots import require_matplotlib
+
+        require_matplotlib("plot()")
+        from asktell.analysis.plots.answers import corner
+
+        return corner(self._space, self._free, self.samples, self.best)
+
+    def _table(self) -> tuple[str, list[str], list[list[Any]]]:
+        low, high = self.interval()
+        rows = [
+            [
+                self.names[j],
+                self.mean[j],
+                *(["", ""] if np.isnan(low[j]) else [f"{self.std[j]:.3g}", f"{low[j]:.5g} to {high[j]:.5g}"]),
+                self.best[j],
+            ]
+            for j in self._free
+        ]
+        title = f"The inputs that explain the measurements (misfit {self.misfit:.2g})"
+        return title, ["input", "mean", "std", "95% interval", "best"], rows
+
+
+def calibrate(snapshot: Snapshot, observations: Observations, discrepancy: bool) -> Calibrated:
+    space, rng, notes = snapshot.settings.space, snapshot.rng(), list(cautions(snapshot, list(observations.measured)))
+    likelihood = _likelihood(snapshot, observations)
+    count = sum(block.size for block in likelihood.blocks.values())
+    with computing(snapshot.emulator.size), progress("Sampling", 3) as bar:
+        scores = pilot(likelihood, discrepancy, _PILOT, rng)
+        least = likelihood.terms(scores)[0].min()
+        if not (fits := bool(chi2.sf(least, count) > _IMPLAUSIBLE)):
+            for block in likelihood.blocks.values():
+                block.widening = float(np.sqrt(least / count))
+            likelihood.settle(scores, rng)
+            notes.append(_unfit(float(np.sqrt(least / count)), discrepancy))
+            warnings.warn(notes[-1], DataWarning, stacklevel=4)
+        runs = []
+        for _ in range(2):
+            bar.update()
+            runs.append(tempered(likelihood, _SAMPLES, len(likelihood.free), rng))
+        scores = np.vstack([run.scores for run in runs])
+        squares, precision = likelihood.terms(scores)[0], _precision(likelihood, scores)
+    if not (converged := _agree(runs[0].scores, runs[1].scores)):
+        notes.append(
+            "Two runs of the sampler disagree, so these figures are rough. Narrow the ranges, or fix an input."
+        )
+        warnings.warn(notes[-1], FitWarning, stacklevel=4)
+    if precision > 1:
+        notes.append(
+            "The surrogate's error outweighs the noise. More runs, by criteria.Calibration, would narrow this."
+        )
+
+    X = likelihood.inputs(scores)[:: observations.experiments]
+    numbers = _numbers(space, X)
+    for j in (space.names.index(name) for name, values in observations.known.items() if len(set(values)) > 1):
+        X[:, j] = numbers[:, j] = np.nan
+    mean = numbers.mean(0).astype(X.dtype)
+    for j in (j for j, kind in enumerate(space.inputs.values()) if isinstance(kind, Choice)):
+        mean[j] = max(set(X[:, j]), key=list(X[:, j]).count)
+    sizes = {
+        snapshot.outputs[k]: block.discrepancy * block.response.data.scale for k, block in likelihood.blocks.items()
+    }
+    return Calibrated(
+        names=space.names,
+        samples=X[rng.permutation(len(X))],
+        mean=mean,
+        std=numbers.std(0),
+        best=X[np.concatenate([run.log_likelihoods for run in runs]).argmax()],
+        fits=fits,
+        misfit=float(np.sqrt((squares.min() if fits else least) / count)),
+        converged=converged,
+        precision=precision,
+        discrepancy=sizes if discrepancy else {},
+        notes=tuple(notes),
+        _space=space,
+        _free=likelihood.free,
+    )
+
+
+def rough_precision(snapshot: Snapshot, observations: Observations, discrepancy: bool) -> float:
+    """`Calibrated.precision`, from few samples."""
+    likelihood = _likelihood(snapshot, observations)
+    with computing(snapshot.emulator.size):
+        return _precision(likelihood, pilot(likelihood, discrepancy, _PILOT, snapshot.rng()))
+
+
+def _likelihood(snapshot: Snapshot, observations: Observations) -> Likelihood:
+    require_room(snapshot.settings.space, "calibrate")
+    for k in observations.measured:
+        snapshot.judged(k, "A calibration")
+    return Likelihood(observations, snapshot.settings, snapshot.emulator.responses)
+
+
+def _precision(likelihood: Likelihood, scores: np.ndarray) -> float:
+    shifted, whole = np.sum([block.shifts(likelihood.few(scores)) for block in likelihood.blocks.values()], 0)
+    return float(np.sqrt(shifted / (whole or np.inf)))
+
+
+def _unfit(factor: float, discrepancy: bool) -> str:
+    return (
+        f"No inputs explain the measurements: the best are off by {factor:.3g} standard deviations (root mean square). "
+        "The noise was widened by that factor, but the answer may still be wrong. Check the units, the ranges and the "
+        "noise" + ("." if discrepancy else "; if the simulator itself is imperfect, pass discrepancy=True.")
+    )
+
+
+def _agree(first: np.ndarray, second: np.ndarray) -> bool:
+    """By Kolmogorov and Smirnov's distance along each input."""
+    signs = np.repeat([1, -1], len(first))[np.vstack([first, second]).argsort(0)]
+    return bool(np.abs(signs.cumsum(0)).max() <= _AGREED * len(first))
+
+
+def _numbers(space: Space, X: np.ndarray) -> np.ndarray:
+    ordered = [not isinstance(kind, Choice) for kind in space.inputs.values()]
+    return np.where(ordered, X, np.nan).astype(float)

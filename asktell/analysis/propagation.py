@@ -1,0 +1,152 @@
+"""The distribution of the outputs, when the inputs vary as the space says."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from asktell.analysis.answer import Answer, cautions
+from asktell.analysis.held_out import Z95
+from asktell.analysis.snapshot import Snapshot
+from asktell.errors import InputError
+from asktell.surrogates.compute import computing
+from asktell.waiting import progress
+
+_POINTS, _NUMBERS = 2**15, 2**24
+_DRAWN_AT, _DRAWS, _BLOCKS = 768, 64, 8
+SHOWN = (0.025, 0.5, 0.975)
+
+Statistic = Callable[..., np.ndarray]
+
+
+class Spread:
+    """Of one output: the surrogate's mean at many points, and at some of them draws of the truth."""
+
+    def __init__(self, snapshot: Snapshot, k: int) -> None:
+        response, emulator = snapshot.judged(k, "A distribution"), snapshot.emulator
+        count = 2 ** int(np.log2(np.clip(_NUMBERS / response.size / 8, 256, _POINTS)))
+        X = snapshot.settings.space.sample(count, snapshot.rng())
+        self.values = emulator.mean(X := np.resize(X, (count, X.shape[1])), k)  # a small discrete space has fewer
+        few = int(np.clip(_NUMBERS / _DRAWS / response.size / 2, 16, min(_DRAWN_AT, count)))
+        with computing(emulator.size):
+            draws = response.sample(
+                snapshot.tensor(X[:few]), int(np.clip(_NUMBERS / few / response.size, 8, _DRAWS)), snapshot.rng()
+            )
+        self._draws = draws.cpu().numpy().reshape(-1, few, *self.values.shape[1:])
+
+    def interval(self, statistic: Statistic) -> np.ndarray:
+        """(2, ...) the 95% limits of a `statistic` that takes values and an `axis`."""
+        drawn, by_block = (
+            np.array([statistic(each, axis=0) for each in parts])
+            for parts in (self._draws, np.split(self.values, _BLOCKS))
+        )
+        model = np.mean((drawn - statistic(self.values[: self._draws.shape[1]], axis=0)) ** 2, 0)
+        reach, estimate = Z95 * np.sqrt(model + by_block.var(0, ddof=1) / _BLOCKS), statistic(self.values, axis=0)
+        return np.array([estimate - reach, estimate + reach])
+
+
+class Distribution(Answer):
+    """The distribution of the noise-free response, in the user's units.
+
+    Each figure is a float, or has a field's shape; for several outputs they are arranged as `predict`'s are. Each
+    interval is a pair of such figures: 95% limits, for the surrogate's error and the sampling's.
+
+    Attributes:
+        mean, std: The response's own mean and standard deviation.
+        samples: (s, *shape) the surrogate's mean at s evenly spread draws of the inputs.
+        notes: Reasons, in words, to read it with care.
+    """
+
+    def __init__(self, snapshot: Snapshot, columns: list[int], shown: Sequence[float] = SHOWN) -> None:
+        self._snapshot, self._shown, self._spreads = snapshot, shown, {}
+        with progress("Propagating", len(columns)) as bar:
+            for k in columns:
+                self._spreads[k] = Spread(snapshot, k)
+                bar.update()
+        self.mean, self.std, self.notes = self._figure(np.mean), self._figure(np.std), cautions(snapshot, columns)
+
+    @property
+    def samples(self) -> Any:
+        return self._arranged([spread.values for spread in self._spreads.values()])
+
+    @cached_property
+    def mean_interval(self) -> tuple[Any, Any]:
+        return self._limits(np.mean)
+
+    @cached_property
+    def std_interval(self) -> tuple[Any, Any]:
+        return self._limits(np.std, least=0)
+
+    def quantile(self, q: Any) -> Any:
+        """The value that a share `q` of the response lies below; for several shares, with a first axis for them."""
+        return self._figure(_quantile(q))
+
+    def quantile_interval(self, q: Any) -> tuple[Any, Any]:
+        return self._limits(_quantile(q))
+
+    def histogram(self, bins: int = 40) -> tuple[np.ndarray, np.ndarray]:
+        """Of one number: the (bins,) density, and the (bins + 1,) edges of the bins."""
+        spread, *others = self._spreads.values()
+        if others or spread.values.ndim > 1:
+            raise InputError("A histogram is of one number. Name an output in propagate; for a field, use quantile.")
+        return np.histogram(spread.values, bins, density=True)
+
+    def plot(self) -> Any:
+        """A Matplotlib figure: a histogram for each number, and bands for each field."""
+        from asktell.analysis.plots import require_matplotlib
+
+        require_matplotlib("plot()")
+        from asktell.analysis.plots.answers import distribution
+
+        return distribution(self._snapshot, self._spreads)
+
+    def _figure(self, statistic: Statistic) -> Any:
+        return self._arranged([statistic(spread.values, axis=0) for spread in self._spreads.values()])
+
+    def _limits(self, statistic: Statistic, least: float = -np.inf) -> tuple[Any, Any]:
+        kinds = self._snapshot.settings.kinds
+        limits = [spread.interval(statistic).clip(0 if kinds[k].log else least) for k, spread in self._spreads.items()]
+        return self._arranged([low for low, _ in limits]), self._arranged([high for _, high in limits])
+
+    def _arranged(self, columns: list[Any]) -> Any:
+        return self._snapshot.settings.arranged([each if np.ndim(each) else float(each) for each in columns], -1)
+
+    def _by_output(self) -> dict[str, Any]:
+        """The figures of each output, by name."""
+        found = {}
+        for k, spread in self._spreads.items():
+            figures: dict[str, Any] = {"shares": list(self._shown)}
+            statistics: dict[str, Statistic] = {"mean": np.mean, "std": np.std, "quantiles": _quantile(self._shown)}
+            for name, statistic in statistics.items():
+                figures |= {name: statistic(spread.values, axis=0), f"{name}_interval": spread.interval(statistic)}
+            if spread.values.ndim == 1:
+                figures["histogram"] = dict(
+                    zip(("density", "edges"), np.histogram(spread.values, 40, density=True), strict=True)
+                )
+            found[self._snapshot.outputs[k]] = figures
+        return found
+
+    def _table(self) -> tuple[str, list[str], list[list[Any]]]:
+        statistics: dict[str, Statistic] = {
+            "mean": np.mean,
+            "std": np.std,
+            **{f"{100 * q:g}% quantile": _quantile(q) for q in self._shown},
+        }
+        rows = []
+        for k, spread in self._spreads.items():
+            for label, statistic in statistics.items():
+                low, high = spread.interval(statistic)
+                middle, reach = (low + high) / 2, np.nanmax(high - low) / 2
+                text = (
+                    f"{np.nanmin(middle):.4g} to {np.nanmax(middle):.4g} along it" if middle.ndim else f"{middle:.5g}"
+                )
+                rows.append([self._snapshot.label(k), label, text, f"± {reach:.2g}" + " at most" * bool(middle.ndim)])
+        return "The distribution of the response", ["output", "figure", "estimate", "95% limits"], rows
+
+
+def _quantile(q: Any) -> Statistic:
+    shares = np.asarray(q)
+    if shares.dtype.kind not in "fiu" or shares.ndim > 1 or not ((shares >= 0) & (shares <= 1)).all():
+        raise InputError(f"A quantile is a share from 0 to 1, such as 0.95, not {q!r:.60}.")
+    return partial(np.quantile, q=shares)

@@ -1,0 +1,57 @@
+"""The question that a study's criterion asks, if it asks one, and how precisely the runs so far answer it."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from asktell.analysis.calibration import Calibrated, calibrate, rough_precision
+from asktell.analysis.diagnostics import diagnose
+from asktell.analysis.probability import Chance, probability
+from asktell.analysis.snapshot import Snapshot
+from asktell.criteria import Calibration, Probability
+from asktell.errors import InputError, NoDataError
+from asktell.inference.events import Event
+from asktell.study.observations import observations_of
+
+
+def chance_of(snapshot: Snapshot, below: Any, above: Any, output: str | None, rough: bool = False) -> Chance:
+    """Of the event given, or else of the criterion's."""
+    if below is None and above is None and isinstance(question := snapshot.criterion, Probability):
+        below, above, output = question.below, question.above, output or question.output
+    return probability(snapshot, Event(below, above), snapshot.index(output, "probability"), rough)
+
+
+def calibrated(snapshot: Snapshot, observed: Any, noise: Any, known: Any, discrepancy: bool) -> Calibrated:
+    """To the measurements given, or else to the criterion's."""
+    if observed is None and noise is None and isinstance(question := snapshot.criterion, Calibration):
+        observed, noise, known, discrepancy = (
+            question.observed,
+            question.noise,
+            question.known,
+            discrepancy or question.discrepancy,
+        )
+    if observed is None or noise is None:
+        raise InputError("A calibration needs what was observed, and the standard deviation of its noise.")
+    return calibrate(snapshot, observations_of(observed, noise, known, snapshot.settings), bool(discrepancy))
+
+
+def asked(snapshot: Snapshot) -> Chance | Calibrated | None:
+    """The answer to the criterion's question, if it has one and the runs can give it."""
+    if not snapshot.settings.space.missing:
+        with suppress(NoDataError):
+            if isinstance(snapshot.criterion, Probability):
+                return chance_of(snapshot, None, None, None)
+            if isinstance(snapshot.criterion, Calibration):
+                return calibrated(snapshot, None, None, None, False)
+    return None
+
+
+def precision_of(snapshot: Snapshot) -> float:
+    """What `target_error` goes by: the answer's `precision`, or with no question the worst output's relative error."""
+    if isinstance(question := snapshot.criterion, Probability):
+        return chance_of(snapshot, None, None, None, rough=True).precision
+    if isinstance(question, Calibration):
+        observations = observations_of(question.observed, question.noise, question.known, snapshot.settings)
+        return rough_precision(snapshot, observations, question.discrepancy)
+    return float(np.max(diagnose(snapshot).relative_error))

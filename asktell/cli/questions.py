@@ -1,0 +1,178 @@
+"""`asktell propagate`, `asktell probability` and `asktell calibrate`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from asktell.cli.analyse import open_snapshot, write_json, write_text
+from asktell.cli.options import device_option, json_option, number, pairs_option, rename_option, say, study_argument
+from asktell.engine import Engine
+from asktell.errors import InputError
+from asktell.study import Recipe, Settings, Study
+from asktell.tables.numbers import parse_number
+from asktell.tables.sources import Source, input_value
+
+_aim_option = click.option(
+    "--aim", is_flag=True, help="Make this question the study's criterion, and do not answer yet."
+)
+_plot_option = click.option(
+    "--plot", "picture", type=click.Path(dir_okay=False, path_type=Path), help="Draw it too, in this file."
+)
+_output_option = click.option("--output", metavar="NAME", help="The output that it is about.")
+
+
+@click.command()
+@study_argument
+@_output_option
+@click.option(
+    "--quantile", "shares", type=click.FloatRange(0, 1), multiple=True, help="A share, such as 0.99. Repeatable."
+)
+@_plot_option
+@json_option
+@device_option
+def propagate(
+    folder: str, output: str | None, shares: Sequence[float], picture: Path | None, as_json: bool, device: str
+) -> None:
+    """Show the distribution of the outputs as the inputs vary.
+
+    \b
+    Example:
+      asktell propagate beam --quantile 0.99 --plot spread.png
+    """
+    snapshot, notes = open_snapshot(folder, device)
+    from asktell.analysis.propagation import SHOWN, Distribution
+
+    columns = snapshot.indices(output, "--output")
+    found = Distribution(snapshot, columns, shares or SHOWN)
+    _save(found, picture)
+    if not as_json:
+        return write_text(*repr(found).splitlines(), notes=notes)
+    write_json({"outputs": found._by_output(), "notes": [*found.notes, *notes]})
+
+
+@click.command()
+@study_argument
+@click.option("--below", type=float, help="The event is that the output is under this level.")
+@click.option("--above", type=float, help="The event is that it is over this level.")
+@_output_option
+@_aim_option
+@json_option
+@device_option
+def probability(folder: str, aim: bool, as_json: bool, device: str, **event: Any) -> None:
+    """Show the probability of an event, such as a failure.
+
+    Without a level, the event is that of the study's criterion.
+
+    \b
+    Examples:
+      asktell probability beam --above 300 --output stress --aim
+      asktell probability beam
+    """
+    if aim:
+        return _aim(folder, Recipe("probability", {name: value for name, value in event.items() if value is not None}))
+    snapshot, notes = open_snapshot(folder, device)
+    from asktell.analysis.questions import chance_of
+
+    found = chance_of(snapshot, **event)
+    if not as_json:
+        return write_text(*repr(found).splitlines(), notes=notes)
+    write_json(
+        {"event": found.event, "value": found.value, "interval": found.interval, "notes": [*found.notes, *notes]}
+    )
+
+
+@click.command()
+@study_argument
+@click.argument("file", required=False)
+@click.option(
+    "--observed", metavar="[NAME=]NUMBER|FILE", multiple=True, help="A measurement, or a field's file. Repeatable."
+)
+@click.option("--noise", metavar="[NAME=]STD", multiple=True, help="The measurements' standard deviation.")
+@pairs_option("--known", "known", "INPUT=VALUE", "An input that was set, and is not to be found.")
+@click.option("--discrepancy", is_flag=True, help="Allow for a smooth error of the simulator itself.")
+@rename_option
+@_aim_option
+@_plot_option
+@json_option
+@device_option
+def calibrate(
+    folder: str, aim: bool, discrepancy: bool, picture: Path | None, as_json: bool, device: str, **given: Any
+) -> None:
+    """Show which inputs explain some measurements.
+
+    FILE is a table with a row for each experiment, and columns for the outputs that were measured and the inputs that
+    were set. Without measurements, they are those of the study's criterion.
+
+    \b
+    Examples:
+      asktell calibrate wing --observed lift=0.8 --noise 0.01
+      asktell calibrate ring --observed v=scope.csv --noise 0.05 --plot corner.png
+      asktell calibrate wing tunnel.csv --noise lift=0.01 --noise drag=2 --aim
+    """
+    question = _question(Study.open(folder).settings, **given) | {"discrepancy": discrepancy}
+    if aim:
+        from asktell.criteria import Calibration
+
+        return _aim(folder, Calibration(**question))
+    snapshot, notes = open_snapshot(folder, device)
+    from asktell.analysis.questions import calibrated
+
+    found = calibrated(snapshot, **question)
+    _save(found, picture)
+    if not as_json:
+        return write_text(*repr(found).splitlines(), notes=notes)
+    figures = ("mean", "std", "best", "fits", "misfit", "converged", "precision", "discrepancy", "samples")
+    rest = {name: getattr(found, name) for name in figures}
+    write_json({"inputs": found.names, "interval": found.interval(), "notes": [*found.notes, *notes], **rest})
+
+
+def _question(
+    settings: Settings,
+    file: str | None,
+    observed: Sequence[str],
+    noise: Sequence[str],
+    known: dict[str, str],
+    renamed: dict[str, str],
+) -> dict[str, Any]:
+    from asktell.study.tabular import read_experiments
+    from asktell.study.wide import wanted
+    from asktell.tables.fields import read_field
+
+    if file and observed:
+        raise click.UsageError("Give the measurements in a FILE or with --observed, not both.")
+    values, inputs = read_experiments(Source(file, renamed=renamed), settings) if file else ({}, {})
+    for name, text in _by_output(observed, settings, "--observed").items():
+        is_file = name in settings.fields and parse_number(text) is None
+        values[name] = (
+            read_field(Source(text, renamed=renamed), wanted(settings, name)) if is_file else number(text, "--observed")
+        )
+    levels: Any = {
+        name: number(text, "--noise") for name, text in _by_output(noise, settings, "--noise", shared=True).items()
+    }
+    inputs |= {name: input_value(settings.space, name, text) for name, text in known.items()}
+    return {"observed": values or None, "noise": levels or None, "known": inputs or None}
+
+
+def _by_output(texts: Sequence[str], settings: Settings, option: str, *, shared: bool = False) -> dict[str, str]:
+    names, found = settings.output_names, dict[str, str]()
+    for text in texts:
+        name, equals, value = text.partition("=")
+        if not (equals and name in names) and len(names) > 1 and (equals or not shared):
+            raise InputError(f"In {option}, write NAME=VALUE, with one of {', '.join(names)}.")
+        found |= {name: value} if equals and name in names else {each: found.get(each, text) for each in names}
+    return found
+
+
+def _aim(folder: str, criterion: Any) -> None:
+    Engine(Study.open(folder)).amend(None, None, {"criterion": criterion})
+    say(f"The runs of {folder} now aim at this question.")
+
+
+def _save(answer: Any, picture: Path | None) -> None:
+    if picture is not None:
+        try:
+            answer.plot().savefig(picture, dpi=130)
+        except ValueError as error:
+            raise InputError(f"Cannot write {picture}: {error}") from None

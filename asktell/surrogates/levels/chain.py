@@ -1,0 +1,209 @@
+"""The joint model of the levels: the cheapest by the study's surrogate, and each other linked to a cheaper one.
+
+Points are (m, D) inputs `Z` with (m,) levels `L`. Values are in the units of the whole study's data.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from asktell.surrogates.base import Data, HeldOut, Posterior, Surrogate
+from asktell.surrogates.gp.solve import lower_solve
+from asktell.surrogates.layout import region_of
+from asktell.surrogates.levels.link import Link
+from asktell.surrogates.stack.weights import stacking_weights, without_slight
+from asktell.surrogates.unexplored import HedgedPosterior, Unexplored
+
+Covariance = Callable[[Tensor, Tensor], Tensor]
+
+_IMAGINED = 4  # runs at which the model is taken to have been as far off as it expected
+
+
+def _fitted(surrogate: Surrogate, data: Data) -> tuple[Posterior, float, float]:
+    """A posterior for `data` standardised anew, and the centre and the spread that were taken out."""
+    centre, spread = data.y.mean().item(), data.y.std(correction=0).item()
+    y, spread = ((data.y - centre) / spread, spread) if spread > 1e-12 else (torch.zeros_like(data.y), 1.0)
+    logs = None if data.logs is None else data.logs - math.log(spread)
+    data = replace(
+        data,
+        y=y,
+        noise=data.noise / spread**2,
+        offset=data.offset + data.scale * centre,
+        scale=data.scale * spread,
+        logs=logs,
+    )
+    unexplored = Unexplored(data)
+    if not (unexplored.blind and getattr(surrogate, "hedged", False)):
+        return surrogate.fit(data), centre, spread
+    return HedgedPosterior(surrogate.fit(replace(data, region=unexplored.region)), unexplored), centre, spread
+
+
+class Root:
+    """The cheapest level that has runs.
+
+    Attributes:
+        tiers: By level, the part of the chain that models it.
+        held_out, noise, spread, state: Of this level.
+    """
+
+    def __init__(self, level: int, data: Data, surrogate: Surrogate) -> None:
+        self.tiers: dict[int, Root | Tier] = {level: self}
+        self.posterior, self._centre, self.spread = _fitted(surrogate, data)
+        posterior, self.state = self.posterior, self.posterior.state
+        self._hardness = posterior.hardness(region_of(data)).mean().item()
+        self._size = self.spread**2 * self._hardness
+        self.noise = self.spread**2 * posterior.noise
+        residuals, expected = posterior.validated.residuals, posterior.validated.expected
+        self.held_out = HeldOut(data.y - self.spread * residuals, self.spread**2 * expected)
+        precision = posterior.lengthscales**-2
+        self.relevance = (precision / precision.sum()).sqrt()
+
+    def mean(self, Z: Tensor) -> Tensor:
+        return self._centre + self.spread * self.posterior.mean(Z)
+
+    def variance(self, Z: Tensor, L: Tensor) -> Tensor:
+        return self._size * self.posterior.variance(Z)
+
+    def covariance_with(self, Z: Tensor, L: Tensor) -> Covariance:
+        prepared = self.posterior.covariance_with(Z)
+        return lambda B, _: self._size * prepared(B)
+
+    def hardness(self, Z: Tensor, variance: Tensor) -> Tensor:
+        """(m,) this level's expected squared error over its `variance`."""
+        return self.posterior.hardness(Z) / self._hardness
+
+
+class Tier:
+    """A `level`, on top of the chain `below`. Its covariance is that of all the levels so far, given its runs too."""
+
+    def __init__(self, level: int, data: Data, surrogate: Surrogate, below: "Root | Tier") -> None:
+        self._level, self._below, self._X, n = level, below, data.X, len(data.y)
+        self.tiers: dict[int, Root | Tier] = below.tiers | {level: self}
+        self.relevance: Tensor = below.relevance
+        choices = [other for other in below.tiers if other < level] if n > 2 else [max(below.tiers)]
+        tried = [(*self._linked(data, parent), parent) for parent in choices]
+        self._link, self._centre, self.spread, self._cheaper, self._parent = max(
+            tried, key=lambda each: each[0].evidence
+        )
+        link, parent = self._link, below.tiers[self._parent]
+        self._identity = float(n < 3)
+        self._gain = self.spread * (self._identity or link.slope) / self._cheaper[1]
+        self.noise = self.spread**2 * (link.noise + 1e-11)
+        self._levels = data.X.new_full((n,), level, dtype=torch.long)
+        self._to_runs = below.covariance_with(data.X, torch.full_like(self._levels, self._parent))
+        prior = self._prior_with(data.X, self._levels)(data.X, self._levels)
+        self._factor = _root_of(prior + data.noise.nan_to_num(self.noise).diag())
+        self._prior_to_runs = self._prior_with(data.X, self._levels)
+
+        self.held_out = HeldOut(
+            data.y - self.spread * (link._y - link.held_out.mean), self.spread**2 * link.held_out.variance
+        )
+        self._own: tuple[float, float, Posterior, float, float] | None = None
+        self.state: Any = None
+        if n >= 8 + 2 * data.X.shape[1]:
+            self._add_own(data, surrogate, parent)
+        claimed = torch.cholesky_inverse(self._factor).diagonal().reciprocal()
+        found = (data.y - self.held_out.mean).square().sum() + self.held_out.variance.sum() * _IMAGINED / max(n, 1)
+        self._hardness = (found / claimed.sum() / (1 + _IMAGINED / n)).item() if n > 3 else 1.0
+
+    def _linked(self, data: Data, parent: int) -> tuple[Link, float, float, tuple[float, float]]:
+        """A link, the centre and the spread of this level's results, and those of the cheaper mean."""
+        tier, region, n = self._below.tiers[parent], region_of(data), len(data.y)
+        means = tier.mean(region)
+        middle, size = means.mean().item(), max(means.std().item(), 0.1 * tier.spread)
+        # Until a slope can be measured, the level is taken to follow the cheaper one.
+        y = data.y if n > 2 else data.y - tier.mean(data.X) + middle
+        centre = y.mean().item() if n else middle
+        spread = (y.std().item() if n > 2 else 0) or size
+        levels = data.X.new_full((n,), parent, dtype=torch.long)
+        doubt = self._below.covariance_with(data.X, levels)(data.X, levels) / size**2
+        link = Link(
+            data.X,
+            (y - centre) / spread,
+            data.noise / spread**2,
+            lambda Z: (tier.mean(Z) - middle) / size,
+            doubt,
+            self.relevance,
+            region,
+            data.seed,
+        )
+        return link, centre, spread, (middle, size)
+
+    def _add_own(self, data: Data, surrogate: Surrogate, parent: "Root | Tier") -> None:
+        """With enough runs, the surrogate itself may do better on what a straight line leaves."""
+        slope = self._link.line * self.spread / self._cheaper[1]
+        slope *= abs(self._link.line) > 0.1
+        rest = replace(data, y=data.y - slope * parent.mean(data.X), logs=None if slope else data.logs)
+        posterior, centre, spread = _fitted(surrogate, rest)
+        residuals = torch.stack(
+            [data.y - self.held_out.mean, spread * posterior.optimism * posterior.validated.residuals], 1
+        )
+        share = float(without_slight(stacking_weights((residuals / self.spread).cpu().numpy()))[1])
+        self._own, self.state = (share, slope, posterior, centre, spread) if share else None, posterior.state
+        variance = torch.lerp(self.held_out.variance, spread**2 * posterior.validated.expected, share)
+        self.held_out = HeldOut(data.y - torch.lerp(residuals[:, 0], residuals[:, 1], share), variance)
+
+    def mean(self, Z: Tensor) -> Tensor:
+        (middle, size), parent = self._cheaper, self._below.tiers[self._parent]
+        to_runs = self._to_runs(Z, Z.new_full((len(Z),), self._parent, dtype=torch.long))
+        mean = self._centre + self.spread * (self._link.mean(Z) + self._link.by_doubt @ to_runs / size**2)
+        if self._identity:
+            return mean + parent.mean(Z) - middle
+        if self._own is None:
+            return mean
+        share, slope, posterior, centre, spread = self._own
+        return torch.lerp(mean, slope * parent.mean(Z) + centre + spread * posterior.mean(Z), share)
+
+    def _lowered(self, L: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The levels below that these rest on, the factor on those, and which of them are this level."""
+        own = L.eq(self._level)
+        return L.masked_fill(own, self._parent), 1 + (self._gain - 1) * own.to(self._X), own
+
+    def _prior_with(self, Z: Tensor, L: Tensor) -> Covariance:
+        lower, gains, own = self._lowered(L)
+        prepared, features = self._below.covariance_with(Z, lower), self._link.at(Z) if own.any() else None
+
+        def prior(B: Tensor, levels: Tensor) -> Tensor:
+            other_lower, other_gains, other_own = self._lowered(levels)
+            inherited = prepared(B, other_lower).mul_(gains[:, None]).mul_(other_gains)
+            if features is None or not other_own.any():
+                return inherited
+            columns = other_own.nonzero()[:, 0]
+            added = self._link.prior(features, self._link.at(B[columns])) * (self.spread**2 * own[:, None].to(B))
+            return inherited + added if len(columns) == len(B) else inherited.index_add(1, columns, added)
+
+        return prior
+
+    def _explained(self, Z: Tensor, L: Tensor) -> Tensor:
+        return lower_solve(self._factor, self._prior_to_runs(Z, L))
+
+    def variance(self, Z: Tensor, L: Tensor) -> Tensor:
+        lower, gains, own = self._lowered(L)
+        prior = gains.square() * self._below.variance(Z, lower)
+        if own.any():
+            prior = prior + self.spread**2 * self._link.prior_variance(self._link.at(Z)) * own
+        return (prior - self._explained(Z, L).square().sum(0)).clamp_min(0)
+
+    def covariance_with(self, Z: Tensor, L: Tensor) -> Covariance:
+        prior, explained = self._prior_with(Z, L), self._explained(Z, L).T
+        return lambda B, levels: prior(B, levels) - explained @ self._explained(B, levels)
+
+    def hardness(self, Z: Tensor, variance: Tensor) -> Tensor:
+        """The cheaper level's where its error prevails, and else what this level's held-out results show."""
+        parent = self._below.tiers[self._parent]
+        inherited = self._below.variance(Z, Z.new_full((len(Z),), self._parent, dtype=torch.long))
+        share = (self._gain**2 * inherited / (variance + 1e-30)).clamp_max(1)
+        return share * parent.hardness(Z, inherited) + (1 - share) * self._hardness
+
+
+def _root_of(K: Tensor) -> Tensor:
+    for jitter in np.geomspace(1e-14, 1e-2, 7):
+        L, failed = torch.linalg.cholesky_ex(K + (jitter * K.diagonal()).diag())
+        if not failed:
+            return L
+    raise ArithmeticError("the levels' covariance is not positive definite")
