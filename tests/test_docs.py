@@ -78,3 +78,12 @@ def test_the_line_example_learns_a_waveform(tmp_path, monkeypatch):
     asktell.run(check, example["ngspice"], budget=6, progress=False)
     misses = example["designer"].predict(check.X).mean - check.y
     assert (misses**2).mean() ** 0.5 < 0.08 * check.y.var(0).mean() ** 0.5
+
+
+@pytest.mark.slow
+def test_the_coarse_mesh_of_the_plate_example_pays():
+    example = runpy.run_path(str(ROOT / "examples" / "two_meshes.py"))
+    designer, point = asktell.Designer(example["space"], seed=0), {"x": 0.35, "width": 0.1, "contrast": 4}
+    asktell.run(designer, example["peak_temperature"], cost=6, progress=False)
+    assert designer.predict(point).mean == pytest.approx(example["peak_temperature"](point | {"cells": 108}), rel=0.05)
+    assert designer.diagnose().levels[24].gain > 1.5

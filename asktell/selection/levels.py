@@ -12,6 +12,8 @@ from asktell.space import Space
 from asktell.space.designs import spread
 from asktell.surrogates import Posterior
 
+_DISTRUST = 2.0  # how much more a cheap run must do for its cost: a few fine runs understate what it cannot show
+
 
 def split_design(space: Space, points: Callable[[int], np.ndarray], size: int) -> np.ndarray:
     """`size` runs. Each level takes the most spread of the cheaper one's `points`, and all come in step."""
@@ -48,6 +50,7 @@ class PerCost(Scorer):
         self._scorer, self._posterior, self._columns = scorer, posterior, space.level_columns
         self.smooth, self.apart, self.exchange = scorer.smooth, scorer.apart, scorer.exchange
         self._costs = posterior.data.X.new_tensor(list(space.fidelity.costs.values()))
+        self._costs[:-1] *= _DISTRUST
         self._finest, self._shares = Remembered(self._at_finest), Remembered(self._share)
 
     def _at_finest(self, X: Tensor) -> Tensor:

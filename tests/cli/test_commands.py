@@ -190,7 +190,17 @@ def test_runs_that_could_not_be_written_out_are_cancelled(wing, monkeypatch):
     [
         "files.md",
         "storage.md",
-        *(pytest.param(page, marks=pytest.mark.slow) for page in ("amending.md", "fields.md")),
+        *(
+            pytest.param(page, marks=pytest.mark.slow)
+            for page in (
+                "amending.md",
+                "fields.md",
+                "uncertainty.md",
+                "probability.md",
+                "calibration.md",
+                "fidelity.md",
+            )
+        ),
         pytest.param("command-line.md", marks=pytest.mark.slow),
     ],
 )

@@ -21,7 +21,8 @@ from asktell.surrogates.unexplored import HedgedPosterior, Unexplored
 
 Covariance = Callable[[Tensor, Tensor], Tensor]
 
-_IMAGINED = 4  # runs at which the model is taken to have been as far off as it expected
+_IMAGINED = 10  # runs at which the model is taken to have been as far off as it expected
+_CAUTION = 1.5  # on the variance, as a few runs miss whatever is local in the difference between two levels
 
 
 def _fitted(surrogate: Surrogate, data: Data) -> tuple[Posterior, float, float]:
@@ -107,9 +108,10 @@ class Tier:
         self.state: Any = None
         if n >= 8 + 2 * data.X.shape[1]:
             self._add_own(data, surrogate, parent)
+        # Without any one of a few runs the fit may be far worse than it is, so held-out errors count only in part.
         claimed = torch.cholesky_inverse(self._factor).diagonal().reciprocal()
-        found = (data.y - self.held_out.mean).square().sum() + self.held_out.variance.sum() * _IMAGINED / max(n, 1)
-        self._hardness = (found / claimed.sum() / (1 + _IMAGINED / n)).item() if n > 3 else 1.0
+        found = (data.y - self.held_out.mean).square().sum() + 0.1 * claimed.sum()
+        self._hardness = _CAUTION * (found / claimed.sum()).item() ** (n / (n + _IMAGINED)) if n > 3 else _CAUTION
 
     def _linked(self, data: Data, parent: int) -> tuple[Link, float, float, tuple[float, float]]:
         """A link, the centre and the spread of this level's results, and those of the cheaper mean."""
