@@ -42,7 +42,7 @@ def levels(snapshot: Snapshot, error: Any, error_of: Callable[[Snapshot], Any]) 
 def level_rows(found: dict[Any, Level], k: int | slice = slice(None)) -> list[list[Any]]:
     """For a table headed `HEADER`, with the gains of the outputs `k`."""
     gains = (np.atleast_1d(np.ravel(level.gain)[k]) for level in found.values())
-    texts = (", ".join(f"{gain:.2g} times" for gain in each if gain == gain) for each in gains)
+    texts = (", ".join(f"{float(f'{gain:.2g}'):g} times" for gain in each if gain == gain) for each in gains)
     return [[name, level.runs, level.cost, text] for (name, level), text in zip(found.items(), texts, strict=True)]
 
 

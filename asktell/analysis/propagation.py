@@ -5,11 +5,13 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy.stats import qmc
 
 from asktell.analysis.answer import Answer, cautions
 from asktell.analysis.held_out import Z95
 from asktell.analysis.snapshot import Snapshot
 from asktell.errors import InputError
+from asktell.space import Space
 from asktell.surrogates.compute import computing
 from asktell.waiting import progress
 
@@ -20,13 +22,21 @@ SHOWN = (0.025, 0.5, 0.975)
 Statistic = Callable[..., np.ndarray]
 
 
+def _drawn(space: Space, count: int, rng: np.random.Generator) -> np.ndarray:
+    """About `count` points. Correlated discrete inputs favour some cells, so there the repeats are kept."""
+    if not space.correlation or space.region.continuous.any():
+        return space.sample(count, rng)
+    X = space.from_cube(qmc.Sobol(space.dimension, rng=rng).random(count))
+    return X[space.feasible(X)]
+
+
 class Spread:
     """Of one output: the surrogate's mean at many points, and at some of them draws of the truth."""
 
     def __init__(self, snapshot: Snapshot, k: int) -> None:
         response, emulator = snapshot.judged(k, "A distribution"), snapshot.emulator
         count = 2 ** int(np.log2(np.clip(_NUMBERS / response.size / 8, 256, _POINTS)))
-        X = snapshot.settings.space.sample(count, snapshot.rng())
+        X = _drawn(snapshot.settings.space, count, snapshot.rng())
         self.values = emulator.mean(X := np.resize(X, (count, X.shape[1])), k)  # a small discrete space has fewer
         few = int(np.clip(_NUMBERS / _DRAWS / response.size / 2, 16, min(_DRAWN_AT, count)))
         with computing(emulator.size):

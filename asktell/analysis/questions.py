@@ -28,7 +28,7 @@ def calibrated(snapshot: Snapshot, observed: Any, noise: Any, known: Any, discre
         observed, noise, known, discrepancy = (
             question.observed,
             question.noise,
-            question.known,
+            question.known if known is None else {**(question.known or {}), **known},
             discrepancy or question.discrepancy,
         )
     if observed is None or noise is None:

@@ -67,6 +67,8 @@ def fidelity_of(costs: Any) -> Fidelity:
 def _distribution(name: str, family: str, parts: list[str]) -> Input:
     """From its mean and std in that order, or from parameters by name."""
     pairs = [part.strip().rpartition("=")[::2] for part in parts if part.strip()]
+    if family == "uniform" and not all(key for key, _ in pairs):
+        raise InputError(f"Input {name!r}: write uniform:mean=M:std=S, or LOW:HIGH for a range, which is uniform.")
     keys = [key.strip() or ("mean", "std", "?")[min(index, 2)] for index, (key, _) in enumerate(pairs)]
     return distribution_of(
         name, family, {key: v if key == "unit" else _plain(v.strip()) for key, (_, v) in zip(keys, pairs, strict=True)}

@@ -84,7 +84,7 @@ def _runs(study: Study, by_status: dict[str, list[Record]], now: float) -> Itera
     shown = ("done", "pending", "failed", *(status for status in ("cancelled", "retracted") if by_status[status]))
     yield "runs", ", ".join(f"{len(by_status[status])} {status}" for status in shown)
     if table and (levels := _levels(study)):
-        shares = ", ".join(f"{each['spent']:g} on {each['runs']} at {name}" for name, each in levels.items())
+        shares = ", ".join(f"{each['spent']:g} on {each['runs']} runs at level {name}" for name, each in levels.items())
         yield "spent", f"{table.spent():g}: {shares}; {table.spent(['pending']):g} more is pending"
     for run, k in aside[:LISTED]:
         yield "set aside", f"run {run.id}, as {names[k]} = {run.y[k]:.6g} {why_aside(run.y[k], kinds[k])}"

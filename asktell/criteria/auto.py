@@ -9,8 +9,8 @@ from torch import Tensor
 
 from asktell.criteria.alc import VarianceReduction
 from asktell.criteria.base import Context, Scorer
-from asktell.criteria.remembered import Remembered
 from asktell.surrogates import Posterior
+from asktell.surrogates.remembered import Remembered
 
 
 @dataclass(frozen=True)

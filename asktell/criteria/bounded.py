@@ -11,10 +11,10 @@ from torch import Tensor
 from asktell.criteria.base import Context, Scorer
 from asktell.criteria.conditioned import Conditioned
 from asktell.criteria.nearby import variations
-from asktell.criteria.remembered import Remembered
 from asktell.errors import InputError
 from asktell.inference.events import Event
 from asktell.surrogates import Posterior
+from asktell.surrogates.remembered import Remembered
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 

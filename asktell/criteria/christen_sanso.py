@@ -11,10 +11,10 @@ from torch import Tensor
 from asktell.criteria.alc import VarianceReduction
 from asktell.criteria.base import Context, Scorer
 from asktell.criteria.options import require_number
-from asktell.criteria.remembered import Remembered
 from asktell.errors import InputError
 from asktell.surrogates import Posterior
 from asktell.surrogates.compute import in_chunks
+from asktell.surrogates.remembered import Remembered
 
 _GRID = 1000  # m when there is no pool: the size of the paper's regular grid
 

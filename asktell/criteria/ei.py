@@ -14,9 +14,9 @@ from asktell.criteria.bounded import Bounded, checked_bounds
 from asktell.criteria.conditioned import Conditioned
 from asktell.criteria.nearby import variations
 from asktell.criteria.options import require_flags
-from asktell.criteria.remembered import Remembered
 from asktell.study import Settings
 from asktell.surrogates import Posterior
+from asktell.surrogates.remembered import Remembered
 
 _DRAWS = 200
 

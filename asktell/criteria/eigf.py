@@ -9,9 +9,9 @@ from torch import Tensor
 from asktell.criteria.base import Context, Scorer
 from asktell.criteria.conditioned import Conditioned
 from asktell.criteria.options import require_flags
-from asktell.criteria.remembered import Remembered
 from asktell.criteria.repulsion import Repulsion
 from asktell.surrogates import Posterior
+from asktell.surrogates.remembered import Remembered
 
 
 @dataclass(frozen=True, kw_only=True)

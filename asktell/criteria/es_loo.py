@@ -12,12 +12,12 @@ from torch import Tensor
 from asktell.criteria.base import Context, Scorer
 from asktell.criteria.ei import log_improvement
 from asktell.criteria.options import require_flags
-from asktell.criteria.remembered import Remembered
 from asktell.criteria.repulsion import Repulsion, log_repulsion
 from asktell.surrogates import Data, Posterior
 from asktell.surrogates.gp.fitting import Fit
 from asktell.surrogates.gp.kernels import RadialKernel
 from asktell.surrogates.gp.model import Model
+from asktell.surrogates.remembered import Remembered
 
 _SHORTEST = math.sqrt(-0.5 / math.log(1e-8))  # length scale: the paper's equation 18
 _LONGEST = 2.0

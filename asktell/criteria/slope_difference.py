@@ -10,9 +10,9 @@ from torch import Tensor
 from asktell.criteria.base import Context, Scorer
 from asktell.criteria.conditioned import Conditioned, Tracked
 from asktell.criteria.options import require_flags, require_ordered_input
-from asktell.criteria.remembered import Remembered
 from asktell.space import Space
 from asktell.surrogates import Posterior, Surrogate
+from asktell.surrogates.remembered import Remembered
 
 _TRIPLES = 4096
 _SNAPPED_TO = 8192  # rows of a pool

@@ -18,7 +18,7 @@ from asktell.errors import AskTellError, FitWarning, InputError, NoDataError
 from asktell.study import Field, Table
 from asktell.study.fields import FieldResult
 from asktell.study.recipes import describe
-from asktell.surrogates import Data, Posterior, Surrogate
+from asktell.surrogates import GP, Data, Posterior, Surrogate
 from asktell.surrogates.compute import blocks, computing
 from asktell.surrogates.fallback import UpdatedPosterior, fit_fallback
 from asktell.surrogates.levels import Levelled
@@ -52,6 +52,10 @@ class Emulator:
         self.settings, self.table, self.surrogate, self.device = table.settings, table, surrogate, device
         columns = table.settings.space.level_columns
         self._fitter = Levelled(surrogate, columns) if columns else surrogate
+        banded = getattr(surrogate, "banded", False)  # bands know no levels, so a GP then fits the leading components
+        self._components = (
+            Levelled(GP() if banded else surrogate, columns) if columns else None if banded else surrogate
+        )
         self.used = (table.status == "done")[:, None] & ~np.isnan(table.usable)  # (runs, outputs)
         self.size = int(self.used.sum(0).max())
         if not self.size:
@@ -149,7 +153,9 @@ class Emulator:
         data, results = field_data_of(self.table, k, self.device)
         unexplored = Unexplored(data)
         try:
-            response = fit_field(replace(data, warm=self.state["starts"][k]), results, field, self._fitter, unexplored)
+            response = fit_field(
+                replace(data, warm=self.state["starts"][k]), results, field, self._components, unexplored
+            )
         except AskTellError:
             raise
         except Exception as error:

@@ -8,6 +8,7 @@ import torch
 from asktell.emulation.catalogue import assemble
 from asktell.emulation.emulator import Emulator, fingerprint
 from asktell.errors import InputError, NoDataError
+from asktell.selection.levels import working_levels
 from asktell.selection.planner import Planner
 from asktell.selection.success import SuccessModel
 from asktell.study import Run, Settings, Study, Table
@@ -117,9 +118,7 @@ def _levels(table: Table, level: Any, cost: float | None) -> list[int] | None:
             raise InputError("This study has no Fidelity, so it has no levels. Leave level out, or amend it.")
         return None
     try:
-        asked = (
-            range(len(space.fidelity.costs)) if level is None else space.fidelity.rank(np.array([level], dtype=object))
-        )
+        asked = working_levels(table) if level is None else space.fidelity.rank(np.array([level], dtype=object))
     except InputError as error:
         raise InputError(f"The level {error}.") from None
     left, prices = (

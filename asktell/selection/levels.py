@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from asktell.criteria import Scorer
-from asktell.criteria.remembered import Remembered
 from asktell.space import Space
 from asktell.space.designs import spread
+from asktell.study import Table
 from asktell.surrogates import Posterior
+from asktell.surrogates.remembered import Remembered
 
+_PATIENCE = 10  # failed runs
 _DISTRUST = 2.0  # how much more a cheap run must do for its cost: a few fine runs understate what it cannot show
 
 
@@ -29,6 +31,14 @@ def split_design(space: Space, points: Callable[[int], np.ndarray], size: int) -
         turns.append((np.arange(len(places)) + 0.5 + 0.01 * level) / max(len(places), 1))
     X = np.concatenate(runs)[np.argsort(np.concatenate(turns), kind="stable")]
     return X[space.feasible(X)]
+
+
+def working_levels(table: Table) -> list[int]:
+    """All but the cheap levels that have only ever failed, and often."""
+    space = table.settings.space
+    ranks, worked, levels = space.ranks(table.X), ~np.isnan(table.usable).all(1), range(len(space.level_columns))
+    failures = np.bincount(ranks[table.tried.any(1) & ~worked], minlength=len(levels))
+    return [each for each in levels if each == levels[-1] or failures[each] < _PATIENCE or worked[ranks == each].any()]
 
 
 def among(space: Space, X: np.ndarray, levels: Sequence[int] | None) -> np.ndarray:

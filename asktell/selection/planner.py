@@ -16,7 +16,7 @@ from asktell.selection.levels import among
 from asktell.study import Table
 from asktell.surrogates.compute import computing
 
-_WIDENING = 1.3
+_WIDENING = 0.6  # shared among the inputs, or in many dimensions the runs would lie outside the distributions' mass
 
 
 class Planner:
@@ -40,9 +40,8 @@ class Planner:
         if listed is not None:
             listed = among(self._space, listed, self._levels)
             require(unused(self._space, listed, self._taken), n, self._settings)
-        first = from_design(
-            self._settings, listed, self._taken, n, getattr(self._criterion, "widening", _WIDENING), self._levels
-        )
+        widening = getattr(self._criterion, "widening", 1 + _WIDENING / max(self._space.dimension, 2))
+        first = from_design(self._settings, listed, self._taken, n, widening, self._levels)
         taken = np.concatenate([self._taken, self._space.to_unit(first)])
         close = checks(self._space, self._table, listed, taken, n - len(first), self._rng)
         first = np.concatenate([first, among(self._space, close, self._levels)])

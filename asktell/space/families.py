@@ -14,6 +14,8 @@ def distribution_of(name: str, family: str, parameters: dict[str, Any]) -> Uncer
     unit = parameters.pop("unit", None)
     if not all(isinstance(value, int | float) and not isinstance(value, bool) for value in parameters.values()):
         raise InputError(f"Input {name!r}: the parameters of a distribution must be numbers, not {parameters}.")
+    if family == "uniform" and set(parameters) == {"low", "high"}:
+        parameters = {"loc": parameters["low"], "scale": parameters["high"] - parameters["low"]}
     if "mean" not in parameters:
         return Uncertain({"normal": "norm"}.get(family, family), parameters, unit)
     if family not in (*FAMILIES, "norm") or set(parameters) not in ({"mean", "std"}, {"mean", "cov"}):

@@ -14,6 +14,8 @@ from asktell.space.uncertain import Uncertain
 
 MAX_LISTED = 2**23  # numbers in a table of cells
 
+_INNERMOST = 0.6  # the least factor on the central scores of a widened distribution
+
 
 class Region:
     """A box of inputs, cut down by constraints. `copula` is the Cholesky factor of their scores' correlation."""
@@ -67,11 +69,17 @@ class Region:
 
     def from_scores(self, Z: np.ndarray) -> np.ndarray:
         """From independent standard normal scores."""
-        from scipy.special import ndtr
+        from scipy.special import chdtr, ndtr
 
+        factor: float | np.ndarray = self.widening
+        if self.widening != 1 and (uncertain := [isinstance(item, Uncertain) for item in self.inputs]).count(True):
+            # In many dimensions the mass is a thin shell, which one factor for all points would miss altogether.
+            rank = chdtr(sum(uncertain), np.square(Z[:, uncertain]).sum(1))
+            inner = max(2 - self.widening, _INNERMOST) + 2 / sum(uncertain)
+            factor = np.interp(rank, [0, 0.5], [min(inner, self.widening), self.widening])
         return np.column_stack(
             [
-                item.from_scores(self.widening * z) if isinstance(item, Uncertain) else item.from_cube(ndtr(z))
+                item.from_scores(factor * z) if isinstance(item, Uncertain) else item.from_cube(ndtr(z))
                 for item, z in self.columns(Z if self.copula is None else Z @ self.copula.T)
             ]
         )

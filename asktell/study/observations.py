@@ -92,6 +92,9 @@ def _known(known: Any, settings: Settings) -> tuple[dict[str, np.ndarray], int |
 
 def _by_output(observed: Any, count: int | None, settings: Settings) -> list[Any]:
     k = len(settings.kinds)
+    paired = isinstance(observed, Mapping) and len(observed) == 2 and settings.output_names[0] not in observed
+    if k == 1 and settings.fields and paired:  # a table of coordinates and values, as a criterion stores it
+        return [list(observed.values())]
     if (k > 1 or isinstance(observed, Mapping)) and (
         columns := by_name(observed, settings.outputs, "observed")
     ) is not None:
@@ -136,6 +139,11 @@ def _one(told: np.ndarray, kind: Output, name: str) -> tuple[np.ndarray, np.ndar
         hint = "; or (t, values), for a curve" if kind.shape else "; for several experiments, give their `known` inputs"
         raise InputError(f"observed has the shape {told.shape} for {name}. Give {kind.shape or 'one number'}{hint}.")
     (t, values), order = told if len(told) == 2 else told.T, np.argsort(kind.at, kind="stable")
+    if told.shape == (2, kind.size) and not ((np.diff(t) >= 0).all() or (np.diff(t) <= 0).all()):
+        raise InputError(
+            f"observed has two rows for {name}, and the first is not coordinates in order. For two repeats of a "
+            "measurement, give their mean and its noise, or a `known` input with one value for each."
+        )
     if np.abs(np.diff(order)).max() > 1:
         raise InputError(f"The coordinates of the field {name} turn back, so give its observations at exactly those.")
     low, high = kind.at.min(), kind.at.max()

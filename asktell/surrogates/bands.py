@@ -37,11 +37,13 @@ class Band:
         means: From (m, D) points to the (m, c) means.
         posterior: Gives the covariance, which is that of each column but for its factor in `sizes`.
         residuals: (n, c) held out.
+        scale: For one column that a whole surrogate has fitted, its size over that of the posterior's data.
     """
 
     means: Callable[[Tensor], Tensor]
     posterior: Posterior
     residuals: Tensor
+    scale: float = 0.0
 
     @cached_property
     def sizes(self) -> Tensor:
@@ -55,7 +57,7 @@ class Band:
 def band_of(posterior: Posterior, scale: Tensor) -> Band:
     """One column, which is `scale` times the data of `posterior`."""
     residuals = posterior.optimism * scale * posterior.validated.residuals[:, None]
-    return Band(lambda X: scale * posterior.mean(X)[:, None], posterior, residuals)
+    return Band(lambda X: scale * posterior.mean(X)[:, None], posterior, residuals, float(scale))
 
 
 def fit_bands(data: Data, Y: Tensor, first: int, warm: Any, cold: bool) -> tuple[list[Band], dict[str, Any]]:

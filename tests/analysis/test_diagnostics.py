@@ -36,6 +36,7 @@ class Nearest:
 
 
 @pytest.mark.parametrize("surrogate", ["auto", "gp", Nearest()], ids=["auto", "gp", "own"])
+@pytest.mark.slow
 def test_estimate_is_near_the_true_error(filled, surrogate):
     designer = filled(problems.hartmann3.space, problems.hartmann3, 70, surrogate=surrogate)
     found, (error, spread) = designer.diagnose(), true_error(designer, problems.hartmann3)
@@ -155,6 +156,7 @@ def test_history_of_a_reopened_study(filled, tmp_path):
     assert errors[0] == pytest.approx(start.diagnose().relative_error)
 
 
+@pytest.mark.slow
 def test_looking_changes_nothing(filled):
     import matplotlib
 

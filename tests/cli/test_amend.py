@@ -67,6 +67,7 @@ def test_outputs_in_toml(asktell):
         assert Study.open(name).settings.kinds == (Output(log=True, weight=3), Output(log=True, unit="N"))
 
 
+@pytest.mark.slow
 def test_an_outputs_unit_is_shown_and_checked(asktell):
     asktell("amend wing --output lift:log:unit=kN")
     assert "lift in kN" in asktell("tell wing -", 2, stdin="id,lift (N)\n4,5\n").stderr

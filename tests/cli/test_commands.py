@@ -204,6 +204,7 @@ def test_runs_that_could_not_be_written_out_are_cancelled(wing, monkeypatch):
         pytest.param("command-line.md", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_the_shell_examples_in_the_docs_run(page, tmp_path):
     blocks = re.findall(r"```sh\n(.*?)```", (DOCS / page).read_text(encoding="utf-8"), re.DOTALL)
     assert blocks

@@ -39,6 +39,7 @@ def started(criterion, dimension=2, runs=10, simulator=response, **options):
 
 
 @each(DEFAULTS + OPTIONS)
+@pytest.mark.slow
 def test_batches_keep_clear_of_themselves_and_of_pending_runs(criterion):
     designer = started(criterion)
     with torch.device("meta"):  # any tensor made without the data's device fails here
@@ -79,6 +80,7 @@ def test_one_result_is_enough_to_score(criterion):
 
 
 @each([*NAMES[:3], *NAMES[4:], "slope-difference", EI(output="b"), Contour(0.5, output="b"), Gradient(exchange=True)])
+@pytest.mark.slow
 def test_mixed_inputs_constraints_outputs_failures_and_replicates_at_once(criterion):
     inputs = {"x": (0, 1), "r": Real(0.01, 1, log=True), "k": Integer(1, 4), "c": Choice([10, 20, 30])}
     space = Space(inputs, constraints=[LinearConstraint([[1, 1, 0, 0]], ub=1.2), lambda X: X[:, 0] * X[:, 2] < 3])

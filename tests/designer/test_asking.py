@@ -49,6 +49,7 @@ def test_points_are_new_distinct_and_inside(log_low, log_width, log, rounds):
 
 
 @pytest.mark.parametrize("surrogate", ["auto", "gp"])
+@pytest.mark.slow
 def test_a_batch_of_hundreds_fills_the_space(surrogate):
     designer = started(30, surrogate=surrogate)
     X = designer.ask(300)

@@ -52,6 +52,7 @@ GRIDS = {
 @pytest.mark.parametrize(
     "name", [name if name == "5 by 5" else pytest.param(name, marks=pytest.mark.slow) for name in GRIDS]
 )
+@pytest.mark.slow
 def test_a_grid_is_interpolated_between_its_levels_and_the_error_is_owned_up_to(name):
     X, limit = GRIDS[name]
     designer = told(X, additive)
@@ -85,6 +86,7 @@ FLAT = {
 
 @pytest.mark.parametrize("surrogate", ["auto", GP(trend="quadratic")], ids=["auto", "quadratic"])
 @pytest.mark.parametrize("name", FLAT)
+@pytest.mark.slow
 def test_a_direction_that_no_run_explores_is_named_doubted_and_asked_for(name, surrogate):
     flatten, words, away = FLAT[name]
     designer, X = told(flatten(hypercube(30, 3)), coupled, surrogate=surrogate), hypercube(200, 3, seed=1)

@@ -1,6 +1,7 @@
 """One design for several outputs."""
 
 import numpy as np
+import pytest
 
 from asktell import Designer
 
@@ -20,6 +21,7 @@ def design(scale=1.0, rounds=2, **options):
     return designer
 
 
+@pytest.mark.slow
 def test_rescaling_one_output_changes_nothing():
     plain, scaled = design(), design([1, 3.7e9])
     np.testing.assert_array_equal(plain.X, scaled.X)

@@ -33,6 +33,7 @@ AWKWARD = {
 
 @pytest.mark.parametrize("surrogate", ["auto", "gp"])
 @pytest.mark.parametrize("case", AWKWARD)
+@pytest.mark.slow
 def test_awkward_data_just_work(case, surrogate):
     X, y = AWKWARD[case]
     designer = Designer(SQUARE, surrogate=surrogate, seed=0)
@@ -44,6 +45,7 @@ def test_awkward_data_just_work(case, surrogate):
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-9, 0), (1e9, -3e10), (1, 1e6)])
+@pytest.mark.slow
 def test_any_scale_or_offset_is_as_accurate(scale, offset):
     designer = Designer([(offset, offset + scale)] * 2, seed=0)
     designer.tell(offset + scale * POINTS, offset + scale * hill(POINTS))
@@ -128,6 +130,7 @@ def test_conflicting_exact_results_are_reported_and_averaged():
     assert designer.ask(2).shape == (2, 2)
 
 
+@pytest.mark.slow
 def test_a_retracted_result_leaves_no_trace():
     designer = Designer(SQUARE, seed=0)
     designer.tell(POINTS, hill(POINTS) + 2 * (np.arange(24) == 3))

@@ -45,10 +45,12 @@ def looking(designer):
 
 
 @pytest.mark.parametrize("between", [looking, copy.deepcopy, lambda designer: pickle.loads(pickle.dumps(designer))])
+@pytest.mark.slow
 def test_looking_and_copying_change_nothing(between, unbroken):
     np.testing.assert_array_equal(course(Designer(BOUNDS, seed=5), between), unbroken)
 
 
+@pytest.mark.slow
 def test_a_reopened_study_goes_on_as_the_unbroken_one(unbroken, tmp_path):
     reopened = course(Designer(BOUNDS, seed=5, path=tmp_path / "study"), lambda designer: Designer.open(designer.path))
     np.testing.assert_array_equal(reopened, unbroken)
@@ -58,6 +60,7 @@ def test_another_seed_gives_other_points(unbroken):
     assert not np.allclose(Designer(BOUNDS, seed=6).ask(5), unbroken[:5])
 
 
+@pytest.mark.slow
 def test_every_tensor_is_placed_on_the_designers_device(unbroken):
     with torch.device("meta"):
         np.testing.assert_array_equal(course(Designer(BOUNDS, seed=5, device="cpu"), looking), unbroken)

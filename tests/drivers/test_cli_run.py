@@ -74,6 +74,7 @@ def test_the_ngspice_example_agrees_with_circuit_theory(example):
     assert np.median(bandwidth * 2 * np.pi * resistance * load) == pytest.approx(1, rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_target_error_flag(new):
     new({"a": (0, 1)}, surrogate="gp", path="study")
     result = asktell("run study --budget 40 --target-error 0.1 -- echo {a}")

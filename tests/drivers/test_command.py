@@ -125,6 +125,7 @@ def test_a_killed_program_is_retried_in_a_new_folder(new):
     assert Path("study/runs/1.2/out").read_text() == "1\n"
 
 
+@pytest.mark.slow
 def test_a_timeout_ends_the_whole_tree(alive):
     text = """
         (sleep 600 & echo $! >> pids)
@@ -199,6 +200,7 @@ def test_a_windows_path_keeps_its_backslashes(line, words):
 
 
 @pytest.mark.parametrize("name", ["USR2", "USR1", "XCPU"])
+@pytest.mark.slow
 def test_a_schedulers_warning_signal_is_a_loss_and_no_failure(new, name):
     designer = new()
     with ThreadPoolExecutor(1) as executor:
@@ -206,6 +208,7 @@ def test_a_schedulers_warning_signal_is_a_loss_and_no_failure(new, name):
     assert designer.y.tolist() == [1]
 
 
+@pytest.mark.slow
 def test_runs_that_timed_out_are_made_again_on_request(new):
     designer = new(path="time limit")
     text = "case $1 in 2) exit 1;; 3|4) [ -e ../../../quick ] || sleep 60;; esac; [ $1 != 4 ] && echo $1"

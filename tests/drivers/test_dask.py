@@ -16,6 +16,7 @@ LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": 
 
 
 @pytest.mark.parametrize("allowed_failures", [0, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_worker_killed_midway_loses_nothing(new, tmp_path, allowed_failures):
     """With no failure allowed it is asktell that makes the run again; with Dask's default, Dask does."""
     import dask

@@ -128,6 +128,7 @@ print(asktell.drivers.run(asktell.Designer.open("study"), simulator, budget=9, w
     [signal.SIGKILL, signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)],
     ids=lambda n: n.name,
 )
+@pytest.mark.slow
 def test_a_stopped_coordinator_keeps_results_leaves_no_orphan_and_resumes(new, start, until, alive, number):
     designer = new(path="study")
     os.mkdir("calls"), os.mkdir("pids")

@@ -252,6 +252,7 @@ def test_coordinators_off_the_main_thread_share_one_budget(new):
 
 
 @pytest.mark.parametrize(("silence", "status"), [(0, "pending"), (1000, "cancelled"), (297, "cancelled")])
+@pytest.mark.slow
 def test_a_coordinator_on_another_machine_is_judged_by_its_heartbeat(new, silence, status):
     """One that is silent, but not yet for five minutes, is waited for."""
     designer, owner = new(path="study"), "run-node7-123-0123abcd"

@@ -23,6 +23,7 @@ def test_the_target_stops_a_study_that_has_reached_it(capsys):
 
 
 @pytest.mark.parametrize("other", ["flat", "noise"])
+@pytest.mark.slow
 def test_the_worst_output_decides(other):
     rng = np.random.default_rng(0)
     designer = line(outputs=["easy", "other"], initial=14)

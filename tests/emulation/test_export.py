@@ -92,6 +92,7 @@ def test_every_kind_of_input_and_several_outputs(surrogate):
     check(fitted(MIXED, mixed, 40, outputs={"lift": 1, "drag": Output(log=True)}, surrogate=surrogate))
 
 
+@pytest.mark.slow
 def test_the_default_on_a_smooth_response_whose_weights_cancel():
     check(fitted(problems.branin.space, problems.branin, 50))
 

@@ -112,6 +112,7 @@ def test_levels_with_few_runs_or_none(counts):
 
 
 @pytest.mark.parametrize("criterion", ["auto", "alm", "ei", "gradient", "es-loo", criteria.Contour(1)])
+@pytest.mark.slow
 def test_one_level_on_request_and_any_criterion(criterion):
     designer = told(counts=(10, 4), criterion=criterion)
     assert set(designer.ask(2, level="fine")[:, 1]) == {"fine"} and designer.ask(1, level="coarse")[0, 1] == "coarse"
@@ -145,6 +146,7 @@ def test_one_fidelity_beside_other_inputs():
             Space(inputs)
 
 
+@pytest.mark.slow
 def test_a_field_in_logarithms_and_the_questions_are_about_the_finest_level():
     t = np.linspace(1, 2, 5)
     designer = Designer(
@@ -205,6 +207,7 @@ def test_plots_show_the_levels(study):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_from_the_shell(asktell):
     Path("s.toml").write_text("[inputs]\nx = [0, 1]\nn = { fidelity = { 8 = 0.25, 64 = 1 } }\n")
     asktell("init s --config s.toml --surrogate gp")
@@ -220,3 +223,34 @@ def test_from_the_shell(asktell):
     )
     assert "lowers the error" in asktell("diagnose s").stdout and "The levels" in asktell("report s -o -").stdout
     assert json.loads(Path("s/study.json").read_text())["format"] == 2
+
+
+def test_a_cheap_level_that_only_fails_is_left_alone():
+    designer = Designer({"x": (0, 1), "mesh": MESH}, surrogate="gp", seed=0)
+    for _ in range(20):
+        (asked,) = designer.ask_runs()
+        designer.tell_run(asked.id, wave(asked.inputs["x"]) if asked.inputs["mesh"] == "fine" else np.nan)
+    assert [each.inputs["mesh"] for each in designer.runs].count("coarse") == 10
+    assert designer.ask_runs(level="coarse")[0].inputs["mesh"] == "coarse"
+
+
+def test_a_fields_bands_hold_at_the_finest_level_though_most_runs_are_coarse():
+    t = np.linspace(0, 1, 40)
+    designer = Designer({"a": (0, 1), "b": (0, 1), "mesh": MESH}, outputs=Field(t), seed=1)
+
+    def fine(a, b):
+        return np.exp(-2 * a * t) * np.sin((4 + 3 * b) * t)
+
+    def drawn(n, seed):
+        return stats.qmc.LatinHypercube(2, rng=seed).random(n).T[..., None]
+
+    a, b = drawn(30, 1)
+    designer.tell(
+        {"a": a[:, 0], "b": b[:, 0], "mesh": ["coarse"] * 30}, 0.8 * fine(a, b) + 0.3 * np.sin(5 * a + 3 * b) * t
+    )
+    a, b = drawn(8, 6)
+    designer.tell({"a": a[:, 0], "b": b[:, 0], "mesh": ["fine"] * 8}, fine(a, b))
+    a, b = drawn(200, 9)
+    mean, std = designer.predict(np.hstack([a, b]))
+    assert np.mean(np.abs(mean - fine(a, b)) <= 1.96 * std) > 0.85
+    assert 0.5 < designer.diagnose().error / np.sqrt(np.mean((mean - fine(a, b)) ** 2)) < 3

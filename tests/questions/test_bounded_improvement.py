@@ -14,6 +14,7 @@ def study(**options):
     return Designer([(0, 1)] * 2, outputs=["lift", "drag"], criterion=criterion, surrogate="gp", seed=0, **options)
 
 
+@pytest.mark.slow
 def test_the_least_drag_with_enough_lift_though_no_first_run_has_it(tmp_path):
     X = stats.qmc.Sobol(2, rng=0).random(8) * 0.6
     study(path=tmp_path).tell(X, wing(X))

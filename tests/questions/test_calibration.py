@@ -2,6 +2,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from matplotlib import pyplot
@@ -113,6 +114,7 @@ def test_a_wrong_question_is_refused(line, observed, noise, known, message):
         Designer(line.space, outputs=Field(T), criterion=criteria.Calibration(observed, noise, known=known))
 
 
+@pytest.mark.slow
 def test_runs_aim_at_the_posterior_and_stop_once_it_is_settled(tmp_path):
     criterion = criteria.Calibration({"u": np.sin(2.1), "v": np.nan}, noise=1e-3)
     Designer([(0.3, 1)], outputs=["u", "v"], criterion=criterion, surrogate="gp", seed=0, path=tmp_path)
@@ -134,3 +136,17 @@ def test_from_the_shell(asktell):
     assert found["mean"] == [pytest.approx(1.3, abs=0.01), None] and found["fits"]
     asktell("calibrate s --observed v=scope.dat --noise v=0.01 --known load=0.5 --aim")
     assert "1.3" in asktell("calibrate s").stdout
+
+
+def test_what_is_known_joins_the_criterions_question_which_may_be_a_table():
+    table = pd.DataFrame({"t": T[::3], "v": 0.5 + 0.2 * T[::3]})
+    question, space = criteria.Calibration(table, noise=0.05), {"a": (0, 1), "b": (0, 1)}
+    designer = fitted(space, lambda X: X[:, :1] + X[:, 1:] * T, outputs=Field(T), criterion=question)
+    assert designer.calibrate(known={"a": 0.5}).samples[:, 0] == pytest.approx(0.5)
+    with pytest.raises(InputError, match="between 0 and 1"):
+        designer.calibrate().interval(95)
+
+
+def test_two_repeats_of_a_curve_are_not_read_as_coordinates_and_values(line):
+    with pytest.raises(InputError, match="repeats"):
+        line.calibrate([np.sin(3 * T)] * 2, 0.05)

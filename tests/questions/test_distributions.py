@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 from scipy.optimize import LinearConstraint
 
-from asktell import Choice, Designer, InputError, Space
+from asktell import Choice, Designer, InputError, Integer, Space, criteria
 from asktell.space.families import FAMILIES
 
 SOME = {
@@ -57,7 +57,8 @@ def test_what_is_not_one_continuous_distribution_is_refused(bad):
 def test_the_usual_ones_by_mean_and_standard_deviation(asktell, family):
     Path("s.toml").write_text(f'[inputs]\na = {{ distribution = "{family}", mean = 60, cov = 0.25 }}\n')
     asktell("init t --config s.toml")
-    asktell(f"init s --input a={family}:mean=60:std=15:unit=m/s --input 'b={family}(60, 15)'")
+    numbers = "mean=60, std=15" if family == "uniform" else "60, 15"
+    asktell(f"init s --input a={family}:mean=60:std=15:unit=m/s --input 'b={family}({numbers})'")
     for kind in *Designer.open("s").space.inputs.values(), Designer.open("t").space.inputs["a"]:
         assert (kind.distribution.mean(), kind.distribution.std()) == pytest.approx((60, 15))
     assert ":unit=m/s" in asktell("status s").stdout
@@ -130,3 +131,24 @@ def test_designs_errors_and_indices_weigh_the_space_by_the_distribution():
     assert found.error / found.relative_error == pytest.approx(5**0.5, rel=0.05) and not found.unexplored
     designer.predict([10, 0.1])  # far out, yet no reason to warn
     assert designer.gradient([1, 1])[0] == pytest.approx([1, 1], abs=0.02)
+
+
+@pytest.mark.parametrize("criterion", ["imse", criteria.Probability(above=0)])
+def test_a_first_design_in_many_distributions_is_not_a_shell_outside_their_mass(criterion):
+    squares = np.square(Designer([stats.norm()] * 20, criterion=criterion, seed=0).ask(80)).sum(1)
+    assert squares.min() < stats.chi2(20).ppf(0.1) and squares.max() > stats.chi2(20).ppf(0.9)
+
+
+def test_correlated_whole_numbers_keep_their_weights():
+    space = Space({"a": Integer(1, 10), "b": Integer(1, 10)}, correlation={("a", "b"): 0.9})
+    designer = Designer(space, surrogate="gp", seed=0)
+    designer.tell(X := designer.ask(15), X[:, 0] - X[:, 1])
+    cells = np.floor(10 * stats.norm.cdf(stats.multivariate_normal(cov=[[1, 0.9], [0.9, 1]]).rvs(10**5, 0)))
+    assert designer.propagate().std == pytest.approx(np.diff(cells).std(), rel=0.02)
+
+
+def test_a_uniform_distribution_needs_its_numbers_named(asktell):
+    assert "LOW:HIGH" in asktell("init s --input x=uniform:1:3", code=2).stderr
+    asktell("init s --input x=uniform:low=1:high=3")
+    X = Designer.open("s").ask(20)
+    assert 1 <= X.min() < 1.2 and 2.8 < X.max() <= 3

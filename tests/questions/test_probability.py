@@ -35,6 +35,7 @@ def plane():
         ({"below": 4.2, "above": 4}, stats.norm.sf(3) - stats.norm.sf(3.2)),
     ],
 )
+@pytest.mark.slow
 def test_a_plane_has_normal_tails(plane, event, truth):
     found = plane.probability(**event)
     assert found.value == pytest.approx(truth, rel=0.05) and found.interval[0] < truth < found.interval[1]
@@ -46,6 +47,7 @@ def test_an_answer_prints_and_an_unreachable_event_has_no_chance(plane):
     assert "y > 1000" in repr(found) and "y &gt; 1000" in found._repr_html_()
 
 
+@pytest.mark.slow
 def test_constraints_choices_and_logarithms_count():
     space = Space({"a": (0, 1), "b": (0, 1), "k": Choice([0, 1])}, lambda X: X[:, 0] < X[:, 1])
     designer = fitted(space, lambda X: np.exp(X[:, 0] + X[:, 2]), outputs=Output(log=True))
@@ -58,6 +60,7 @@ def test_a_field_passes_a_level_if_any_node_does():
     assert designer.probability(above=2).value == pytest.approx(stats.norm.sf(1) + stats.norm.sf(2), rel=0.03)
 
 
+@pytest.mark.slow
 def test_few_runs_give_a_wide_interval_that_holds_the_truth():
     low, high = fitted([stats.norm()] * 2, four_branches, 14).probability(below=0).interval
     assert low < 4.457e-3 < high and high > 3 * low
@@ -87,6 +90,7 @@ def test_the_score_is_the_expected_fall_by_simulation():
     assert scorer.score(x).item() * scorer._scale.exp().item() / (4 * np.pi) == pytest.approx(fall, rel=0.01)
 
 
+@pytest.mark.slow
 def test_run_stops_on_the_precision_of_the_probability():
     designer = Designer([stats.norm(), stats.expon()], criterion=criteria.Probability(above=7), surrogate="gp", seed=0)
     summary = run(designer, sum, budget=40, target_error=0.2, progress=False)
@@ -137,6 +141,7 @@ def test_the_bands_of_a_field():
     assert found.std == pytest.approx(t, rel=0.01) and ((low < 1.28155 * t) & (high > 1.28155 * t)).all()
 
 
+@pytest.mark.slow
 def test_from_the_shell(asktell, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     asktell("init s --input a=normal:mean=1:std=2 --output u --surrogate gp")

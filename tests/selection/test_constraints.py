@@ -15,6 +15,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_the_design_and_the_reference_points_are_feasible(case):
     d, constraint, holds = CASES[case]
     reference = []

@@ -30,6 +30,7 @@ def study(d, fails, surrogate, seed, batches):
 
 @pytest.mark.parametrize(("surrogate", "seeds"), [("gp", 1), pytest.param("auto", 3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("region", REGIONS)
+@pytest.mark.slow
 def test_few_runs_are_lost_and_accuracy_holds(region, surrogate, seeds):
     d, fails = REGIONS[region]
     test = qmc.Sobol(d, seed=1).random(1024)

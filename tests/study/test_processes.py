@@ -40,6 +40,7 @@ def no_links(source, target):
 
 
 @pytest.mark.parametrize("links", ["all", "none", "half"])
+@pytest.mark.slow
 def test_sixteen_processes_create_ask_and_tell_at_once(make, tmp_path, links):
     barrier = multiprocessing.get_context("fork").Barrier(16)
 

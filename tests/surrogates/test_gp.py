@@ -231,6 +231,7 @@ def test_a_users_mean_is_fitted():
 
 
 @pytest.mark.parametrize("warm", [None, 3, {"vector": [1.0]}, {"vector": "x"}, {"vector": [None] * 5}])
+@pytest.mark.slow
 def test_a_useless_warm_start_is_a_cold_one(warm):
     state = GP().fit(replace(wavy(), warm=warm)).state
     assert state == json.loads(json.dumps(GP().fit(wavy()).state))
@@ -242,6 +243,7 @@ def test_bad_options_are_refused(options):
         GP(**options)
 
 
+@pytest.mark.slow
 def test_a_constraint_without_a_transform_is_kept():
     """BoTorch builds its default kernel so, and leaves the bound to the optimiser."""
 

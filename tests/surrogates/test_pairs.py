@@ -53,6 +53,7 @@ def test_a_refusal_names_what_would_work(surrogate, criterion):
 
 
 @pytest.mark.parametrize(("surrogate", "criterion"), SERVED)
+@pytest.mark.slow
 def test_a_batch_in_a_box(surrogate, criterion):
     designer = designer_for([(0, 1)] * 2, surrogate, criterion, initial=10)
     X = designer.ask(10)
@@ -61,6 +62,7 @@ def test_a_batch_in_a_box(surrogate, criterion):
 
 
 @pytest.mark.parametrize(("surrogate", "criterion"), SERVED)
+@pytest.mark.slow
 def test_a_batch_with_mixed_inputs_constraints_two_outputs_noise_and_failures(surrogate, criterion):
     noise = {"lift": 0.02, "drag": "auto"}
     designer = designer_for(MIXED, surrogate, criterion, "lift", outputs=list(noise), noise=noise, initial=14)

@@ -35,6 +35,7 @@ def test_no_weights_on_a_grid_beat_the_fitted_ones(seed):
 
 
 @pytest.mark.parametrize("problem", [problems.otl, problems.friedman], ids=lambda problem: problem.name)
+@pytest.mark.slow
 def test_the_stack_beats_one_gp_and_its_interval_holds(problem):
     stacked, coverage = error(problem, 80)
     assert stacked < 0.5 * error(problem, 80, surrogate="gp")[0]

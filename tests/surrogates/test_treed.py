@@ -138,6 +138,7 @@ def test_finds_a_cliff_through_noise(name, noise):
 
 
 @both
+@pytest.mark.slow
 def test_places_the_cut_among_more_runs_than_the_search_sees(name):
     X = points(260, 1)
     assert cuts_of(FITS[name](data_of(X, cliff(X)))) == [gap_of(X, 0.6)]
@@ -243,6 +244,7 @@ SHAPES = {
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.slow
 def test_a_cliff_of_any_shape_gets_one_boundary_that_follows_new_runs(shape):
     def response(X):
         return torch.sin(3 * X[:, 1]) + 1.5 * SHAPES[shape](X)

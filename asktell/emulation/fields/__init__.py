@@ -26,7 +26,10 @@ _IN_CONTENTION = 1.5  # a model without weight is fitted again before the next r
 def fit_field(
     data: Data, results: Results, field: Field, surrogate: Surrogate | None, unexplored: Unexplored
 ) -> FieldResponse:
-    """`data` gives the runs and the warm start, and `results` their standardised fields."""
+    """`data` gives the runs and the warm start, and `results` their standardised fields.
+
+    A `surrogate` takes the leading components from the bands.
+    """
     state: dict[str, Any] = dict(data.warm) if isinstance(data.warm, dict) and "reviewed" in data.warm else {}
     n, stated = len(data.y), data.noise
     data = replace(data, noise=stated.where(stated == 0, torch.nan), region=unexplored.region)
@@ -46,7 +49,7 @@ def fit_field(
     weights = _weights(models, results)
     least = min(model.error for model in models.values())
     kept = {name: model for name, model in models.items() if weights[name] or model.error < _IN_CONTENTION * least}
-    if surrogate is not None and not getattr(surrogate, "banded", False):
+    if surrogate is not None:
         name = max(weights, key=weights.__getitem__)
         models[name].hand_over(surrogate)
         weights = {name: 1.0}

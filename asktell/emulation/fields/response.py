@@ -93,6 +93,12 @@ class FieldPosterior(Posterior):
     def error_variance(self, X: Tensor) -> Tensor:
         return self.hardness(X) * (self.variance(X) + self.noise)
 
+    def hardness(self, X: Tensor) -> Tensor:
+        """No less than a surrogate expects of its components, as it may know of errors that the runs do not show."""
+        own = [band.scale**2 * band.posterior.error_variance(X) for band in self.models[0][1].bands if band.scale]
+        shown = super().hardness(X)
+        return shown.maximum(sum(own) / (self.variance(X) + self.noise + 1e-300)) if own else shown
+
     @cached_property
     def validated(self) -> Validation:
         return Validation(self.data.X, self.lengthscales, self.squares.sqrt(), self.leave_one_out().variance)

@@ -18,7 +18,7 @@ class Levelled:
 
     def __init__(self, surrogate: Surrogate, columns: Sequence[int]) -> None:
         self.surrogate, self.columns = surrogate, list(columns)
-        self.hedged, self.banded = (getattr(surrogate, name, False) for name in ("hedged", "banded"))
+        self.hedged = getattr(surrogate, "hedged", False)
 
     def fit(self, data: Data) -> Posterior:
         return LevelsPosterior(data, self)

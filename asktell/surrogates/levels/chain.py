@@ -15,7 +15,8 @@ from torch import Tensor
 from asktell.surrogates.base import Data, HeldOut, Posterior, Surrogate
 from asktell.surrogates.gp.solve import lower_solve
 from asktell.surrogates.layout import region_of
-from asktell.surrogates.levels.link import Link
+from asktell.surrogates.levels.link import Link, Slopes
+from asktell.surrogates.remembered import Remembered
 from asktell.surrogates.stack.weights import stacking_weights, without_slight
 from asktell.surrogates.unexplored import HedgedPosterior, Unexplored
 
@@ -63,8 +64,9 @@ class Root:
         self.held_out = HeldOut(data.y - self.spread * residuals, self.spread**2 * expected)
         precision = posterior.lengthscales**-2
         self.relevance = (precision / precision.sum()).sqrt()
+        self.mean, self.slopes = Remembered(self._mean), Slopes(posterior.mean, self.relevance)
 
-    def mean(self, Z: Tensor) -> Tensor:
+    def _mean(self, Z: Tensor) -> Tensor:
         return self._centre + self.spread * self.posterior.mean(Z)
 
     def variance(self, Z: Tensor, L: Tensor) -> Tensor:
@@ -85,7 +87,8 @@ class Tier:
     def __init__(self, level: int, data: Data, surrogate: Surrogate, below: "Root | Tier") -> None:
         self._level, self._below, self._X, n = level, below, data.X, len(data.y)
         self.tiers: dict[int, Root | Tier] = below.tiers | {level: self}
-        self.relevance: Tensor = below.relevance
+        self.root: Root = below if isinstance(below, Root) else below.root
+        self.mean = Remembered(self._mean)  # every tier above asks for it, and more than once
         choices = [other for other in below.tiers if other < level] if n > 2 else [max(below.tiers)]
         tried = [(*self._linked(data, parent), parent) for parent in choices]
         self._link, self._centre, self.spread, self._cheaper, self._parent = max(
@@ -129,8 +132,9 @@ class Tier:
             (y - centre) / spread,
             data.noise / spread**2,
             lambda Z: (tier.mean(Z) - middle) / size,
+            self.root.slopes,
             doubt,
-            self.relevance,
+            self.root.relevance,
             region,
             data.seed,
         )
@@ -150,7 +154,7 @@ class Tier:
         variance = torch.lerp(self.held_out.variance, spread**2 * posterior.validated.expected, share)
         self.held_out = HeldOut(data.y - torch.lerp(residuals[:, 0], residuals[:, 1], share), variance)
 
-    def mean(self, Z: Tensor) -> Tensor:
+    def _mean(self, Z: Tensor) -> Tensor:
         (middle, size), parent = self._cheaper, self._below.tiers[self._parent]
         to_runs = self._to_runs(Z, Z.new_full((len(Z),), self._parent, dtype=torch.long))
         mean = self._centre + self.spread * (self._link.mean(Z) + self._link.by_doubt @ to_runs / size**2)
@@ -175,9 +179,8 @@ class Tier:
             inherited = prepared(B, other_lower).mul_(gains[:, None]).mul_(other_gains)
             if features is None or not other_own.any():
                 return inherited
-            columns = other_own.nonzero()[:, 0]
-            added = self._link.prior(features, self._link.at(B[columns])) * (self.spread**2 * own[:, None].to(B))
-            return inherited + added if len(columns) == len(B) else inherited.index_add(1, columns, added)
+            added = self._link.prior(features, self._link.at(B))
+            return inherited + added * (self.spread**2 * own[:, None].to(B)) * other_own
 
         return prior
 

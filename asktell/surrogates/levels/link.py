@@ -17,6 +17,7 @@ from torch import Tensor
 from asktell.surrogates.base import HeldOut
 from asktell.surrogates.gp.profiles import PROFILES
 from asktell.surrogates.gp.solve import lower_solve, nugget_floor
+from asktell.surrogates.remembered import Remembered
 
 _SHIFTED, _STEP = 4, 0.04  # how many inputs may be shifted, and the step of the differences along them
 _SCREENED, _EXTRAS_KEPT = 36, 24
@@ -58,11 +59,26 @@ class Features(NamedTuple):
     slopes: Tensor | None  # (m, s) of μ
 
 
+class Slopes:
+    """Of a `mean`, along the `columns` that are most relevant. `at` takes (m, D) points and gives (m, s)."""
+
+    def __init__(self, mean: Callable[[Tensor], Tensor], relevance: Tensor) -> None:
+        self._mean, self.columns = mean, relevance.argsort(descending=True)[:_SHIFTED]
+        self._steps = _STEP * torch.ones_like(relevance).diag()[self.columns, None]
+        self.at = Remembered(self._differences)
+
+    def _differences(self, X: Tensor) -> Tensor:
+        values = self._mean(torch.cat([X + self._steps, X - self._steps]).flatten(0, 1))
+        up, down = values.reshape(2, len(self._steps), len(X))
+        return (up - down).T / _STEP
+
+
 class Link:
     """For the standardised results `y` at `X`, with known `noise` variances, or NaN.
 
     Args:
         cheaper: μ, standardised.
+        slopes: The cheapest level's, which stand for those of μ: these would cost ninefold for each level.
         doubt: (n, n) the covariance of its error at the runs.
         relevance: (D,) how much each input matters to it, with a sum of squares of one.
         region: (r, D) points that stand for the space.
@@ -78,16 +94,14 @@ class Link:
         y: Tensor,
         noise: Tensor,
         cheaper: Callable[[Tensor], Tensor],
+        slopes: Slopes,
         doubt: Tensor,
         relevance: Tensor,
         region: Tensor,
         seed: int,
     ) -> None:
         self._cheaper, self._relevance, self._even = cheaper, relevance, relevance.new_full((), len(relevance) ** -0.5)
-        self._steps = (
-            _STEP
-            * torch.eye(len(relevance), dtype=X.dtype, device=X.device)[relevance.argsort(descending=True)[:_SHIFTED]]
-        )
+        self._slopes = slopes
         self._sizes = dict.fromkeys(_PARTS, 1.0)
         wide = self.features(region[:64], True)
         for part in _PARTS[:-1]:  # so that a size is the part's variation over the region, whatever its length
@@ -106,11 +120,7 @@ class Link:
         )
 
     def features(self, X: Tensor, slopes: bool) -> Features:
-        if not slopes:
-            return Features(X, self._cheaper(X), None)
-        values = self._cheaper(torch.cat([X[None], X + self._steps[:, None], X - self._steps[:, None]]).flatten(0, 1))
-        mu, up, down = values.reshape(1 + 2 * len(self._steps), len(X)).split([1, len(self._steps), len(self._steps)])
-        return Features(X, mu[0], (up - down).T / _STEP)
+        return Features(X, self._cheaper(X), self._slopes.at(X) if slopes else None)
 
     def _kernel(self, part: Part, A: Features, B: Features) -> Tensor:
         a, b = ((each.X - 0.5) * ((self._relevance if part.weighted else self._even) / part.length) for each in (A, B))
@@ -127,7 +137,7 @@ class Link:
             case "square":
                 return torch.stack([torch.ones_like(at.mu), at.mu, at.mu.square()], 1)
             case "shift" if at.slopes is not None:
-                return torch.cat([at.slopes, part.reach * at.slopes * ((at.X - 0.5) @ self._steps.T / _STEP)], 1)
+                return torch.cat([at.slopes, part.reach * at.slopes * (at.X[:, self._slopes.columns] - 0.5)], 1)
         return None
 
     def _factors(self, models: Tensor, rows: slice | np.ndarray = slice(None)) -> tuple[Tensor, Tensor]:

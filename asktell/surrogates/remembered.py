@@ -1,4 +1,4 @@
-"""A batch scores the same candidates after every commit, and much of each score does not change."""
+"""Work that is asked for again at the same points, as when a batch scores its candidates after every commit."""
 
 from collections.abc import Callable
 from typing import Generic, TypeVar
