@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from asktell.criteria import Scorer
+from asktell.emulation.emulator import Emulator
 from asktell.space import Space
 from asktell.space.designs import spread
 from asktell.study import Table
@@ -14,6 +15,8 @@ from asktell.surrogates import Posterior
 from asktell.surrogates.remembered import Remembered
 
 _PATIENCE = 10  # failed runs
+_UNRESOLVED = 0.6  # held-out error, over the results' spread
+_TRIAL_SHARE, _TRIAL = 0.25, 2.0  # the most that an unresolved level is given: of all that is spent, and in finest runs
 _DISTRUST = 2.0  # how much more a cheap run must do for its cost: a few fine runs understate what it cannot show
 
 
@@ -39,6 +42,21 @@ def working_levels(table: Table) -> list[int]:
     ranks, worked, levels = space.ranks(table.X), ~np.isnan(table.usable).all(1), range(len(space.level_columns))
     failures = np.bincount(ranks[table.tried.any(1) & ~worked], minlength=len(levels))
     return [each for each in levels if each == levels[-1] or failures[each] < _PATIENCE or worked[ranks == each].any()]
+
+
+def owed_to_cheapest(table: Table, emulator: Emulator) -> int:
+    """Runs that the cheapest level is due, if it cannot yet be predicted: only then can its use be judged."""
+    space = table.settings.space
+    assert space.fidelity is not None
+    costs, live = list(space.fidelity.costs.values()), np.isin(table.status, ["pending", "done", "failed"])
+    for posterior, kind in zip(emulator.posteriors, table.settings.kinds, strict=True):
+        if posterior is None or kind.shape or (own := posterior.data.X[:, space.level_columns[0]] > 0.5).sum() < 3:
+            continue
+        y = posterior.data.y[own]
+        if (y - posterior.leave_one_out().mean[own]).square().mean() > _UNRESOLVED**2 * y.var():
+            allowed = min(_TRIAL_SHARE * table.spent(["pending", "done", "failed"]), _TRIAL * costs[-1])
+            return max(int(allowed / costs[0]) - int((space.ranks(table.X[live]) == 0).sum()), 0)
+    return 0
 
 
 def among(space: Space, X: np.ndarray, levels: Sequence[int] | None) -> np.ndarray:

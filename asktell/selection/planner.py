@@ -12,7 +12,7 @@ from asktell.selection.batch import Batch, score_all, shortlist
 from asktell.selection.candidates import SAMPLE, at_every_level, fresh, pool, require, unused
 from asktell.selection.checks import checks
 from asktell.selection.filling import fill_gaps, from_design
-from asktell.selection.levels import among
+from asktell.selection.levels import among, owed_to_cheapest
 from asktell.study import Table
 from asktell.surrogates.compute import computing
 
@@ -55,7 +55,18 @@ class Planner:
                 [first, fill_gaps(self._settings, listed, taken, n, self._rng, min(self._levels or [0]))]
             )
         with computing(results):
-            return np.concatenate([first, self._by_criterion(listed, taken, n)])
+            if (
+                listed is None
+                and 0 in (self._levels or ())
+                and (owed := min(n, owed_to_cheapest(self._table, self._fit())))
+            ):
+                cheap = fill_gaps(self._settings, None, taken, owed, self._rng, 0)
+                first, taken, n = (
+                    np.concatenate([first, cheap]),
+                    np.concatenate([taken, self._space.to_unit(cheap)]),
+                    n - owed,
+                )
+            return np.concatenate([first, self._by_criterion(listed, taken, n)]) if n else first
 
     def score(self, X: np.ndarray) -> np.ndarray:
         """(m,) criterion at points in the user's units, with the pending runs committed."""

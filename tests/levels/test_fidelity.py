@@ -254,3 +254,8 @@ def test_a_fields_bands_hold_at_the_finest_level_though_most_runs_are_coarse():
     mean, std = designer.predict(np.hstack([a, b]))
     assert np.mean(np.abs(mean - fine(a, b)) <= 1.96 * std) > 0.85
     assert 0.5 < designer.diagnose().error / np.sqrt(np.mean((mean - fine(a, b)) ** 2)) < 3
+
+
+def test_a_cheap_level_that_is_not_yet_resolved_is_not_given_up():
+    designer = told(fine=lambda x: np.sin(60 * x) + x, coarse=lambda x: np.sin(60 * x), counts=(12, 5))
+    assert [each.inputs["mesh"] for each in designer.ask_runs(4)] == ["coarse"] * 4

@@ -203,7 +203,8 @@ class Tier:
         parent = self._below.tiers[self._parent]
         inherited = self._below.variance(Z, Z.new_full((len(Z),), self._parent, dtype=torch.long))
         share = (self._gain**2 * inherited / (variance + 1e-30)).clamp_max(1)
-        return share * parent.hardness(Z, inherited) + (1 - share) * self._hardness
+        dissent = (self.spread * self._link.dissent(Z)).square() / (variance + self.noise)
+        return share * parent.hardness(Z, inherited) + (1 - share) * self._hardness + dissent
 
 
 def _root_of(K: Tensor) -> Tensor:

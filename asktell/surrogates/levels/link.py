@@ -204,6 +204,12 @@ class Link:
         self._chosen = {
             part: scale * size for part, size in zip(_PARTS[:-1], models[chosen, 1:].tolist(), strict=False) if size
         }
+        apart = (weights[:, None] * models).T @ alphas - models[chosen, :, None] * alphas[chosen]
+        self._dissent = (
+            self._constant - 4 * _LINE * alphas[chosen].sum(),
+            _LINE * self.runs.mu @ apart[0],
+            {part: mix for part, mix in zip(_PARTS[:-1], apart[1:], strict=False) if part in self._mixes},
+        )
         self._line_variance = _LINE * (weights @ models[:, 0]).item()
 
     def _uses_slopes(self, parts: dict[Part, Tensor] | dict[Part, float]) -> bool:
@@ -213,9 +219,15 @@ class Link:
         """(m,) but for what the runs show of μ's own error, which is its covariance with them times `by_doubt`."""
         return self._mean(self.features(X, self._uses_slopes(self._mixes)))
 
+    def dissent(self, X: Tensor) -> Tensor:
+        """(m,) how far the mean is from that of the one model whose covariance is used, which knows nothing of it."""
+        return self._summed(self.features(X, self._uses_slopes(self._mixes)), *self._dissent)
+
     def _mean(self, at: Features) -> Tensor:
-        mean = self._constant + self._slope * at.mu
-        return sum((self._kernel(part, at, self.runs) @ mix for part, mix in self._mixes.items()), mean)
+        return self._summed(at, self._constant, self._slope, self._mixes)
+
+    def _summed(self, at: Features, constant: Tensor, slope: Tensor, mixes: dict[Part, Tensor]) -> Tensor:
+        return sum((self._kernel(part, at, self.runs) @ mix for part, mix in mixes.items()), constant + slope * at.mu)
 
     def at(self, X: Tensor) -> Features:
         return self.features(X, self._uses_slopes(self._chosen))
