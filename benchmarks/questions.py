@@ -25,8 +25,8 @@ _SPRING = [(1, 0.05), (1, 0.1), (0.1, 0.01), (0.5, 0.05), (1, 0.2)]
 # name: (the function, each normal input's mean and standard deviation, runs, the probability that it is below 0)
 FAILURES = {
     "Four branches": (four_branches, [(0, 1), (0, 1)], 60, 4.457e-3),
-    "Oscillator": (oscillator, [*_SPRING, (0.6, 0.1)], 70, 9.09e-6),
-    "Weaker force": (oscillator, [*_SPRING, (0.45, 0.075)], 70, 1.55e-8),
+    "Oscillator": (oscillator, [*_SPRING, (0.6, 0.1)], 70, 9.126e-6),
+    "Weaker force": (oscillator, [*_SPRING, (0.45, 0.075)], 70, 1.512e-8),
 }
 T, NOISE, LIFT = np.linspace(0, 1, 200), 0.05, 0.8
 

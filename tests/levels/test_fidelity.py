@@ -257,5 +257,5 @@ def test_a_fields_bands_hold_at_the_finest_level_though_most_runs_are_coarse():
 
 
 def test_a_cheap_level_that_is_not_yet_resolved_is_not_given_up():
-    designer = told(fine=lambda x: np.sin(60 * x) + x, coarse=lambda x: np.sin(60 * x), counts=(12, 5))
+    designer = told(fine=lambda x: np.sin(40 * x) + x, coarse=lambda x: np.sin(40 * x), counts=(12, 5))
     assert [each.inputs["mesh"] for each in designer.ask_runs(4)] == ["coarse"] * 4
