@@ -89,6 +89,21 @@ def test_a_study_in_format_2_opens_and_carries_on(tmp_path):
     assert set(Re) == {3e5} and set(alloy) == {"steel", "Ti-6Al-4V"} and max(mach) <= 4 and max(mach + flap / 10) <= 6
 
 
+def test_a_stored_study_with_a_field_distributions_and_a_fidelity_opens_and_carries_on(tmp_path):
+    designer = Designer.open(shutil.copytree(STORED.with_name("format_2_field"), tmp_path / "study"))
+    space, loads = designer.space, np.array([40, 50, 60, 45, 58])
+    assert space.inputs["load"].distribution.median() == pytest.approx(50) and space.correlation == {
+        ("load", "gap"): 0.4
+    }
+    assert (
+        space.fidelity.costs == {"coarse": 0.1, "fine": 1} and list(designer.X[:5, 2]) == ["coarse"] * 3 + ["fine"] * 2
+    )
+    np.testing.assert_array_equal(designer.y["stress"], [*2 * loads, 99])
+    np.testing.assert_allclose(designer.y["sag"], [*np.outer(loads / 8, [0, 1, 2, 4]), [0, 6, 12, np.nan]])
+    designer.tell_run(7, {"stress": 91, "sag": [0, 5, 11, 23]})
+    assert designer.ask_runs()[0].id == 8 and 0 <= designer.probability().value <= 1
+
+
 def test_a_study_in_format_1_can_be_amended(tmp_path):
     study = Study.open(shutil.copytree(STORED, tmp_path / "study"))
     before = study.runs
