@@ -73,7 +73,7 @@ def main() -> None:
             RESULTS.parent.mkdir(exist_ok=True)
             RESULTS.write_text(json.dumps(results, separators=(",", ":")) + "\n")
     results = {method: results[method] for method in METHODS if method in results}
-    harness.publish(summary(results), "optimisation.md", "chipman", options)
+    harness.publish(summary(results), "papers.md", "chipman", options)
     panels = {example: gaps(results, example) for example in EXAMPLES}
     curves.save(curves.plot_curves(panels, 3, "runs", "median best − minimum"), "chipman", options)
 

@@ -75,7 +75,7 @@ def main() -> None:
     rows = [accuracy_row(name, [recorded[name, seed, most] for seed in range(seeds)]) for name in names]
     rows.append(accuracy_row("**all**", list(recorded.values())))
     header = ["Problem", "Median estimate ÷ truth", "Within 2×, every batch", "Last batch", "Plain leave-one-out"]
-    harness.publish(harness.table(header, rows), "diagnostics.md", "estimate", options)
+    harness.publish(harness.table(header, rows), "error-estimate.md", "estimate", options)
 
     made = [stop for (name, *_), steps in recorded.items() for stop in stops(steps, problems.ALL[name].dimension)]
     errors, runs = np.array(made).T
@@ -86,7 +86,7 @@ def main() -> None:
         ["Worst true error ÷ target", f"{errors.max():.2f}"],
         ["Median runs ÷ the fewest that met the target", f"{np.nanmedian(runs):.2f}"],
     ]
-    harness.publish(harness.table(["At stopping", "Measured"], figures), "diagnostics.md", "stopping", options)
+    harness.publish(harness.table(["At stopping", "Measured"], figures), "error-estimate.md", "stopping", options)
 
 
 if __name__ == "__main__":
