@@ -27,6 +27,10 @@ def designer_for(space, surrogate, criterion, output=None, **settings):
         criterion = criteria.Contour(0.5, output=output)
     if criterion == "ei":
         criterion = criteria.EI(output=output)
+    if criterion == "probability":
+        criterion = criteria.Probability(above=0.8, output=output)
+    if criterion == "calibration":
+        criterion = criteria.Calibration({output: 0.5} if output else 0.5, noise=0.05)
     if surrogate == "bart":
         surrogate = surrogates.BART(trees=20, sweeps=300)
     return Designer(space, surrogate=surrogate, criterion=criterion, seed=0, **settings)
@@ -53,7 +57,6 @@ def test_a_refusal_names_what_would_work(surrogate, criterion):
 
 
 @pytest.mark.parametrize(("surrogate", "criterion"), SERVED)
-@pytest.mark.slow
 def test_a_batch_in_a_box(surrogate, criterion):
     designer = designer_for([(0, 1)] * 2, surrogate, criterion, initial=10)
     X = designer.ask(10)
