@@ -258,7 +258,7 @@ def test_a_job_that_cannot_start_is_shown_with_slurms_reason(cluster, new, start
     line = ["run", "study", "--budget", "1", "--slurm", "--sbatch", "nodes=2", "--", "echo", "1"]
     process = start(sys.executable, "-m", "asktell", *line)
     assert "cannot start as it stands: Partition" in next(text for text in process.stderr if "Slurm job" in text)
-    assert "0 running, 1 queued (Partition" in process.stderr.readline()
+    assert "0 running, 1 queued (Partition" in next(text for text in process.stderr if "Slurm job" not in text)
     process.terminate()
     until(lambda: not queue())
 
