@@ -153,7 +153,9 @@ def test_bad_options_are_named(make, message):
         make()
 
 
-PAGE = (Path(__file__).parents[2] / "docs" / "criteria.md").read_text(encoding="utf-8")
+PAGE = "".join(
+    (Path(__file__).parents[2] / "docs" / name).read_text(encoding="utf-8") for name in ("criteria.md", "extending.md")
+)
 
 
 def test_the_page_names_every_criterion():
