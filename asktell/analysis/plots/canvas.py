@@ -5,8 +5,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 # Okabe and Ito's colours, which readers with any colour blindness can tell apart
 BLUE, SKY, ORANGE, VERMILION, GREEN, GREY = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#009E73", "#777777"
@@ -89,4 +92,9 @@ def _fill(figure: Figure, rows: Sequence[Row], note: str) -> Figure:
 
 
 def _legend_entries(axes: Sequence[Axes]) -> dict[str, Any]:
-    return {label: handle for ax in axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
+    """By label. A band gets a stand-in, as Matplotlib 3.10 cannot put a subfigure's own in the figure's legend."""
+    return {
+        label: Patch(facecolor=np.ravel(handle.get_facecolor())[:4]) if isinstance(handle, PolyCollection) else handle
+        for ax in axes
+        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
