@@ -94,7 +94,9 @@ def _fill(figure: Figure, rows: Sequence[Row], note: str) -> Figure:
 def _legend_entries(axes: Sequence[Axes]) -> dict[str, Any]:
     """By label. A band gets a stand-in, as Matplotlib 3.10 cannot put a subfigure's own in the figure's legend."""
     return {
-        label: Patch(facecolor=np.ravel(handle.get_facecolor())[:4]) if isinstance(handle, PolyCollection) else handle
+        label: Patch(facecolor=np.ravel(handle.get_facecolor())[:4].tolist())
+        if isinstance(handle, PolyCollection)
+        else handle
         for ax in axes
         for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
     }
