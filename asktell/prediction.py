@@ -24,8 +24,7 @@ class Prediction(_Moments):
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The low and high ends of the central interval that holds this share, each shaped like `mean`."""
-        if not 0 < level < 1:
-            raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        check_level(level)
         if isinstance(self.mean, dict):
             ends = {
                 name: prediction(mean, self.std[name], self._log[name]).interval(level)
@@ -36,6 +35,11 @@ class Prediction(_Moments):
         factor = np.exp(np.minimum(np.where(self._log, reach, 0) / np.where(self._log, self.mean, 1), 300))
         low = np.where(self._log, self.mean / factor, self.mean - reach)
         return low, np.where(self._log, self.mean * factor, self.mean + reach)
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
 
 
 def prediction(mean: Any, std: Any, log: Any) -> Prediction:

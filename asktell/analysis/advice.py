@@ -2,13 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from asktell.analysis.held_out import Scores, scores
 from asktell.analysis.snapshot import Snapshot
-from asktell.emulation.emulator import Emulator
 
 _FEWEST = 10  # results
 _WIDE = 4.0  # the largest result over the smallest, below which a logarithm is all but straight
@@ -36,10 +34,10 @@ def suggestions(snapshot: Snapshot, runs: Sequence[Scores]) -> list[str]:
 
 def _in_logs(snapshot: Snapshot, k: int) -> Snapshot:
     """The study with output `k` alone, in logarithms."""
-    table, emulator = snapshot.table, snapshot.emulator
+    table = snapshot.table
     settings = replace(table.settings, kinds=tuple(kind.but(log=True) for kind in table.settings.kinds))
     table = table._replace(settings=settings, aside=table.aside | (np.arange(len(settings.kinds)) != k))
-    return Snapshot(table, partial(Emulator, surrogate=emulator.surrogate, device=emulator.device, warm=None))
+    return snapshot.refitted(table)
 
 
 def _relative_error(runs: Scores) -> float:

@@ -9,10 +9,11 @@ from scipy.stats import chi2
 
 from asktell.analysis.answer import Answer, cautions
 from asktell.analysis.snapshot import Snapshot
-from asktell.errors import DataWarning, FitWarning, InputError
+from asktell.errors import DataWarning, FitWarning
 from asktell.inference.likelihood import Likelihood, pilot
 from asktell.inference.scores import require_room
 from asktell.inference.tempering import tempered
+from asktell.prediction import check_level
 from asktell.space import Choice, Space
 from asktell.study.observations import Observations
 from asktell.surrogates.compute import computing
@@ -56,8 +57,7 @@ class Calibrated(Answer):
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """(d,) the low and high ends of each input's central interval; NaN for a `Choice`."""
-        if not 0 < level < 1:
-            raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        check_level(level)
         low, high = np.quantile(_numbers(self._space, self.samples), [0.5 - level / 2, 0.5 + level / 2], axis=0)
         return low, high
 

@@ -1,7 +1,7 @@
 """How good the surrogate is, judged by the runs that it was fitted to."""
 
 from dataclasses import dataclass, field, fields
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,6 @@ from asktell.analysis.advice import suggestions
 from asktell.analysis.held_out import FEWEST_RESULTS, HeldOutResults, Scores, held_out, scores
 from asktell.analysis.levels import Level, levels
 from asktell.analysis.snapshot import Snapshot
-from asktell.emulation.emulator import Emulator
 from asktell.errors import NoDataError
 from asktell.study import Output
 
@@ -165,14 +164,13 @@ def error_text(error: float, kind: Output) -> str:
 
 def _earlier_errors(snapshot: Snapshot) -> list[tuple[int, Any]]:
     """The relative error of a few first parts of the study. They are refitted, as a study keeps no old models."""
-    table, emulator = snapshot.table, snapshot.emulator
-    refit = partial(Emulator, surrogate=emulator.surrogate, device=emulator.device)
+    table = snapshot.table
     done = np.flatnonzero(table.status == "done")
     first = max(FEWEST_RESULTS + 2, table.settings.space.dimension + 2, len(done) // 16)
     counts = np.unique(np.geomspace(first, max(len(done), first), _REFITS + 1).round().astype(int))
     errors, warm = [], None
     for count in counts[counts < len(done)]:
-        part = Snapshot(table.only(slice(done[count - 1] + 1)), partial(refit, warm=warm))
+        part = snapshot.refitted(table.only(slice(done[count - 1] + 1)), warm)
         try:
             errors.append((int(count), diagnose(part).relative_error))
         except NoDataError:

@@ -1,13 +1,11 @@
 """How much each level of a `Fidelity` helps."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from asktell.analysis.snapshot import Snapshot
-from asktell.emulation.emulator import Emulator
 from asktell.errors import NoDataError
 
 
@@ -24,15 +22,14 @@ class Level(NamedTuple):
 
 
 def levels(snapshot: Snapshot, error: Any, error_of: Callable[[Snapshot], Any]) -> dict[Any, Level]:
-    table, space, emulator = snapshot.table, snapshot.settings.space, snapshot.emulator
-    refit = partial(Emulator, surrogate=emulator.surrogate, device=emulator.device, warm=None)
+    table, space = snapshot.table, snapshot.settings.space
     found = {}
     for rank, name in enumerate(space.fidelity.costs if space.fidelity else ()):
         rows = space.ranks(table.X) == rank
         runs, gain = int((table.status[rows] == "done").sum()), error * np.nan
         if rank < len(space.level_columns) - 1:
             try:
-                gain = error_of(Snapshot(table.only(~rows), refit)) / error if runs else error / error
+                gain = error_of(snapshot.refitted(table.only(~rows))) / error if runs else error / error
             except (NoDataError, ZeroDivisionError):
                 gain = error * np.nan
         found[name] = Level(runs, table.only(rows).spent(), gain)

@@ -49,6 +49,11 @@ class Snapshot:
         """A name for each output, even if the user gave none."""
         return self.settings.output_names
 
+    def refitted(self, table: Table, warm: Any = None) -> "Snapshot":
+        """The same surrogate on another `table`, such as a part of this one."""
+        emulator = self.emulator
+        return Snapshot(table, lambda runs: Emulator(runs, emulator.surrogate, emulator.device, warm))
+
     def label(self, k: int) -> str:
         """An output's name with its unit."""
         unit = self.settings.kinds[k].unit

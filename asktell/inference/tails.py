@@ -27,6 +27,7 @@ class Tail:
     Attributes:
         U: (m, D) the unit points.
         margin, std: (m,) as `Event.margin` gives them.
+        log_weights: (m,) whose exponentials, summed over the points in an event, estimate its probability.
     """
 
     def __init__(self, event: Event, response: Response, space: Space, size: int, rng: np.random.Generator) -> None:
@@ -62,10 +63,9 @@ class Tail:
         self._scores, self.U = np.vstack([self._scores, scores]), np.vstack([self.U, U])
         self.margin, self.std = np.append(self.margin, margin), np.append(self.std, std)
         self._allowed = np.append(self._allowed, self._space.feasible(X))
+        self.log_weights = self._weighed()
 
-    @property
-    def log_weights(self) -> np.ndarray:
-        """(m,) whose exponentials, summed over the points in an event, estimate its probability."""
+    def _weighed(self) -> np.ndarray:
         parts, Z = self._parts[self._parts[:, 0] > 0], self._scores
         counts, widths, centres, lengths = parts[:, 0], parts[:, 1], parts[:, 2:], np.square(Z).sum(1)
         squares = (lengths[:, None] + np.square(centres).sum(1) - 2 * Z @ centres.T) / widths**2

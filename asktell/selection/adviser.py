@@ -14,10 +14,10 @@ from asktell.selection.success import SuccessModel
 from asktell.study import Run, Settings, Study, Table
 from asktell.study.code import require_code
 from asktell.study.settings import whole_number
+from asktell.study.table import LIVE
 from asktell.surrogates.compute import computing, in_chunks
 
 MOST_ASKED = 5000
-_COMMITTED = ("done", "failed", "pending")
 _SLACK = 1e-9  # of a budget, for the rounding of a sum of costs
 _KEPT_UP_TO = 2000  # results; a larger fit is freed before the next is made
 
@@ -71,7 +71,7 @@ class Adviser:
             fidelity = table.settings.space.fidelity
             assert cost is not None and fidelity is not None
             prices = np.array(list(fidelity.costs.values()))[_levels(table, level, cost)]
-            return int((cost - table.spent(_COMMITTED) + _SLACK * cost) // prices.max()) if len(prices) else 0
+            return int((cost - table.spent(LIVE) + _SLACK * cost) // prices.max()) if len(prices) else 0
 
         _levels(self.current(), level, None)
         runs = (
@@ -122,7 +122,7 @@ def _levels(table: Table, level: Any, cost: float | None) -> list[int] | None:
     except InputError as error:
         raise InputError(f"The level {error}.") from None
     left, prices = (
-        np.inf if cost is None else cost * (1 + _SLACK) - table.spent(_COMMITTED),
+        np.inf if cost is None else cost * (1 + _SLACK) - table.spent(LIVE),
         list(space.fidelity.costs.values()),
     )
     return [int(rank) for rank in asked if prices[rank] <= left]

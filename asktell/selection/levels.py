@@ -10,7 +10,7 @@ from asktell.criteria import Scorer
 from asktell.emulation.emulator import Emulator
 from asktell.space import Space
 from asktell.space.designs import spread
-from asktell.study import Table
+from asktell.study.table import LIVE, Table
 from asktell.surrogates import Posterior
 from asktell.surrogates.remembered import Remembered
 
@@ -48,13 +48,13 @@ def owed_to_cheapest(table: Table, emulator: Emulator) -> int:
     """Runs that the cheapest level is due, if it cannot yet be predicted: only then can its use be judged."""
     space = table.settings.space
     assert space.fidelity is not None
-    costs, live = list(space.fidelity.costs.values()), np.isin(table.status, ["pending", "done", "failed"])
+    costs, live = list(space.fidelity.costs.values()), np.isin(table.status, LIVE)
     for posterior, kind in zip(emulator.posteriors, table.settings.kinds, strict=True):
         if posterior is None or kind.shape or (own := posterior.data.X[:, space.level_columns[0]] > 0.5).sum() < 3:
             continue
         y = posterior.data.y[own]
         if (y - posterior.leave_one_out().mean[own]).square().mean() > _UNRESOLVED**2 * y.var():
-            allowed = min(_TRIAL_SHARE * table.spent(["pending", "done", "failed"]), _TRIAL * costs[-1])
+            allowed = min(_TRIAL_SHARE * table.spent(LIVE), _TRIAL * costs[-1])
             return max(int(allowed / costs[0]) - int((space.ranks(table.X[live]) == 0).sum()), 0)
     return 0
 

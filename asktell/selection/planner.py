@@ -13,7 +13,7 @@ from asktell.selection.candidates import SAMPLE, at_every_level, fresh, pool, re
 from asktell.selection.checks import checks
 from asktell.selection.filling import fill_gaps, from_design
 from asktell.selection.levels import among, owed_to_cheapest
-from asktell.study import Table
+from asktell.study.table import LIVE, Table
 from asktell.surrogates.compute import computing
 
 _WIDENING = 0.6  # shared among the inputs, or in many dimensions the runs would lie outside the distributions' mass
@@ -30,7 +30,7 @@ class Planner:
     ) -> None:
         self._settings, self._space, self._table = table.settings, table.settings.space, table
         self._criterion, self._fit, self._levels = criterion, fit, levels
-        self._live = np.isin(table.status, ["pending", "done", "failed"])
+        self._live = np.isin(table.status, LIVE)
         self._taken = self._space.to_unit(table.asked[self._live])
         self._rng = np.random.default_rng([table.settings.seed, len(table.ids), 1])
 

@@ -15,7 +15,6 @@ from asktell.space.latin import latin_columns, swap_apart
 from asktell.space.sampling import MAX_POINTS, distinct
 from asktell.space.sliced import sliced_blocks
 from asktell.space.space import Space
-from asktell.space.uncertain import Uncertain
 
 MAX_BATCH = 1_000
 _MOST_SWAPPED = 4
@@ -64,8 +63,8 @@ class LatinHypercube(Design):
             unit = space.to_unit(pool)[:, ~free[space.owner]]
             V[:, ~free] = np.resize(region.encode(pool)[spread(unit, unit[:0], n)], V.shape)[:, ~free]
         # Many distributions kept far apart lie on a sphere, where no fit can see a curvature that they share.
-        if (uncertain := np.array([isinstance(item, Uncertain) for item in region.inputs])).sum() > _MOST_SWAPPED:
-            free &= ~uncertain
+        if region.uncertain.sum() > _MOST_SWAPPED:
+            free &= ~region.uncertain
         X = region.decode(distinct(swap_apart(region, V, np.flatnonzero(free), rng)))
         if len(X) < n:  # rounding has merged some runs
             pool = _pool(space, n, rng)

@@ -72,10 +72,10 @@ class Region:
         from scipy.special import chdtr, ndtr
 
         factor: float | np.ndarray = self.widening
-        if self.widening != 1 and (uncertain := [isinstance(item, Uncertain) for item in self.inputs]).count(True):
+        if self.widening != 1 and (count := self.uncertain.sum()):
             # In many dimensions the mass is a thin shell, which one factor for all points would miss altogether.
-            rank = chdtr(sum(uncertain), np.square(Z[:, uncertain]).sum(1))
-            inner = max(2 - self.widening, _INNERMOST) + 2 / sum(uncertain)
+            rank = chdtr(count, np.square(Z[:, self.uncertain]).sum(1))
+            inner = max(2 - self.widening, _INNERMOST) + 2 / count
             factor = np.interp(rank, [0, 0.5], [min(inner, self.widening), self.widening])
         return np.column_stack(
             [

@@ -10,6 +10,8 @@ from asktell.study.fields import FieldResult
 from asktell.study.records import Record, as_array, shaped
 from asktell.study.settings import Settings
 
+LIVE = ("pending", "done", "failed")  # the statuses of runs that take up a point and their cost
+
 
 class Table(NamedTuple):
     """All n runs of a study as read-only arrays, in order of id."""

@@ -192,7 +192,8 @@ class Link:
         weights = weights * ~(models[:, ~used] > 0).any(1) + 1e-300
         weights = weights / weights.sum()
         self._constant = 4 * _LINE * (weights @ alphas).sum()
-        self.by_doubt, *mixes = (weights[:, None] * models).T @ alphas
+        averaged = (weights[:, None] * models).T @ alphas
+        self.by_doubt, *mixes = averaged
         self._slope = _LINE * self.runs.mu @ self.by_doubt
         self._mixes = {part: mix for part, mix, kept in zip(_PARTS[:-1], mixes, used[1:], strict=False) if kept}
         self.noise = (weights @ models[:, -1]).item()
@@ -204,7 +205,7 @@ class Link:
         self._chosen = {
             part: scale * size for part, size in zip(_PARTS[:-1], models[chosen, 1:].tolist(), strict=False) if size
         }
-        apart = (weights[:, None] * models).T @ alphas - models[chosen, :, None] * alphas[chosen]
+        apart = averaged - models[chosen, :, None] * alphas[chosen]
         self._dissent = (
             self._constant - 4 * _LINE * alphas[chosen].sum(),
             _LINE * self.runs.mu @ apart[0],
