@@ -214,6 +214,10 @@ class Designer:
         """
         return self._engine.predictor(X, output, "predict").prediction()
 
+    def mean(self, X: Any, output: str | None = None) -> Any:
+        """`predict(X, output).mean`, without the cost of `std`."""
+        return self._engine.predictor(X, output, "mean").mean()
+
     def sample(self, X: Any, count: int, output: str | None = None, *, seed: int | None = None) -> Any:
         """(count, m, *shape) joint draws of the noise-free response, for the uncertainty of anything derived from it.
 

@@ -1,9 +1,17 @@
-"""A progress bar that appears only once the user has waited for a while."""
+"""Progress that appears only once the user has waited for a while."""
 
 import sys
-from typing import Any
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
 
+T = TypeVar("T")
 _PATIENCE = 4.0  # seconds
+_REDRAW = 0.25
+
+_counts: ContextVar[dict[object, str] | None] = ContextVar("counts", default=None)
 
 
 def is_watched() -> bool:
@@ -15,5 +23,43 @@ def progress(task: str, total: float | None = None) -> Any:
     """A tqdm bar, to use in a `with`."""
     from tqdm import tqdm
 
-    form = "{desc}: {percentage:3.0f}% |{bar}| {elapsed}" if total else "{desc}: {elapsed}"
+    form = "{desc}: {percentage:3.0f}% |{bar}| {elapsed}" if total else "{desc}: {elapsed}{postfix}"
     return tqdm(desc=task, total=total, delay=_PATIENCE, leave=False, bar_format=form, disable=not is_watched())
+
+
+@contextmanager
+def showing(task: str) -> Iterator[None]:
+    """A line with the time that `task` has taken, and how far the `counted` loops within it have got."""
+    if not is_watched():
+        yield
+        return
+    counts: dict[object, str] = {}
+    token, over = _counts.set(counts), threading.Event()
+
+    def redraw() -> None:
+        while not over.wait(_REDRAW):
+            line.set_postfix_str(", ".join(list(counts.values())), refresh=False)
+            line.update(0)
+
+    with progress(task) as line:
+        (clock := threading.Thread(target=redraw, daemon=True)).start()
+        try:
+            yield
+        finally:
+            _counts.reset(token)
+            over.set()
+            clock.join()
+
+
+def counted(items: Sequence[T], noun: str) -> Iterator[T]:
+    """The `items`, as "model 3 of 12" on the line that is `showing`, if any."""
+    counts, loop = _counts.get(), object()
+    if counts is None or len(items) < 2 or not noun:
+        yield from items
+        return
+    try:
+        for place, item in enumerate(items, 1):
+            counts[loop] = f"{noun} {place:,} of {len(items):,}"
+            yield item
+    finally:
+        del counts[loop]

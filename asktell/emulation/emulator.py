@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,15 +20,19 @@ from asktell.study import Field, Table
 from asktell.study.fields import FieldResult
 from asktell.study.recipes import describe
 from asktell.surrogates import GP, Data, Posterior, Surrogate
-from asktell.surrogates.compute import blocks, computing
+from asktell.surrogates.compute import CORES_PAY_FROM, THREADS_PAY_FROM, blocks, computing, on_every_core
 from asktell.surrogates.fallback import UpdatedPosterior, fit_fallback
 from asktell.surrogates.levels import Levelled
+from asktell.surrogates.remembered import sharing
 from asktell.surrogates.response import Response
+from asktell.surrogates.together import together
 from asktell.surrogates.unexplored import Blind, HedgedPosterior, Unexplored
+from asktell.waiting import counted, showing
 
 MOST_RESULTS = 15_000
 MOST_SAMPLED = 5000  # points
 MOST_GIVEN = 5 * 10**8  # numbers in one answer
+_TOGETHER = 32  # outputs
 
 
 class Emulator:
@@ -73,8 +78,8 @@ class Emulator:
         self.state: dict[str, Any] = {"ids": ids, "key": self.key, "starts": starts, "ends": list(starts)}
         self.state["fitted"] = [None] * len(starts)  # after a failure, the runs that `ends` was fitted to
         failures: list[str] = []
-        with computing(self.size):
-            self.responses = [self._fit(k, warm, failures) for k in range(len(starts))]
+        with computing(self.size), showing("Fitting the surrogate"):
+            self.responses = self._fit_all(partial(self._fit, warm=warm, failures=failures))
         self.posteriors = [response.posterior if response else None for response in self.responses]
         if failures:
             warnings.warn(f"{type(surrogate).__name__} could not be fitted, {failures[0]}", FitWarning, stacklevel=2)
@@ -107,7 +112,7 @@ class Emulator:
         if not getattr(self.surrogate, "differentiable", True):
             raise InputError(f'{type(self.surrogate).__name__} has no gradient. Use surrogate="auto" or "gp".')
         space = self.settings.space
-        by_unit = self.each(X, k, lambda response, U: response.gradient(U), space.width)
+        by_unit = self.each(X, k, lambda response, U: response.gradient(U), space.width, depth=4 * space.width)
         slopes = space.unit_slope(X).reshape(len(X), *[1] * (by_unit.ndim - 2), space.width)
         gradient = np.full((*by_unit.shape[:-1], space.dimension), np.nan)
         gradient[..., space.owner[space.ordered]] = (by_unit * slopes)[..., space.ordered]
@@ -127,21 +132,49 @@ class Emulator:
             draws = response.sample(self.tensor(self.settings.space.to_unit(X)), count, [seed, k])
         return draws.cpu().numpy().reshape(shape)
 
-    def each(self, X: np.ndarray, k: int, function: Callable[[Response, Tensor], Tensor], *more: int) -> np.ndarray:
-        """(m, *shape, *more) a `function` of the response and unit points, a few points at a time."""
+    def moments(self, X: np.ndarray, k: int) -> np.ndarray:
+        """(2, m, *shape) `mean` and `std`, for the cost of the latter."""
+        both = self.each(X, k, lambda response, U: torch.stack([response.mean(U), response.std(U)], -1), 2)
+        return np.ascontiguousarray(np.moveaxis(both, -1, 0))
+
+    def each(
+        self, X: np.ndarray, k: int, function: Callable[[Response, Tensor], Tensor], *more: int, depth: int = 1
+    ) -> np.ndarray:
+        """(m, *shape, *more) a `function` of the response and unit points, at `depth` times a mean's memory."""
         response, kind = self.responses[k], self.settings.kinds[k]
         if math.prod(shape := (len(X), *kind.shape, *more)) > MOST_GIVEN:
             raise InputError(
                 f"The answer would have the shape {shape}, over {MOST_GIVEN:,} numbers. Give fewer points."
             )
         values = np.full(shape, np.nan)
+        if response is None:
+            return values
+
+        def fill(part: slice) -> None:
+            with sharing():
+                U = self.tensor(self.settings.space.to_unit(X[part]))
+                values[part] = function(response, U).cpu().numpy().reshape(-1, *shape[1:])
+
+        parts = blocks(len(X), (self.size + 8 * kind.size) * 8 * depth)
         with computing(self.size):
-            U = self.tensor(self.settings.space.to_unit(X))
-            for part in (
-                blocks(len(X), (self.size + 8 * kind.size) * 4 ** len(more) * math.prod(more)) if response else ()
-            ):
-                values[part] = function(response, U[part]).cpu().numpy().reshape(-1, *shape[1:])  # type: ignore[arg-type]
+            if getattr(self.surrogate, "threadsafe", False) and self.size < THREADS_PAY_FROM:
+                on_every_core(fill, parts)
+            else:
+                for part in blocks(len(X), (self.size + 8 * kind.size) * depth):
+                    fill(part)
         return values
+
+    def _fit_all(self, fit: Callable[[int], Response | None]) -> list[Response | None]:
+        """Small fits are mostly overhead, which a batch shares; larger ones can have a core each."""
+        outputs = range(len(self.settings.kinds))
+        if len(outputs) == 1 or not getattr(self.surrogate, "threadsafe", False) or self.size >= THREADS_PAY_FROM:
+            return [fit(k) for k in counted(outputs, "output")]
+        if self.size >= CORES_PAY_FROM:
+            return on_every_core(fit, outputs, "output")
+        groups = np.array_split(outputs, math.ceil(len(outputs) / _TOGETHER))
+        return [
+            each for ks in counted(groups, "group of outputs") for each in together([partial(fit, int(k)) for k in ks])
+        ]
 
     def _fit(self, k: int, warm: Any, failures: list[str]) -> Response | None:
         if not self.used[:, k].any():

@@ -38,7 +38,11 @@ class Predictor:
 
     def prediction(self) -> Prediction:
         logs = self._each(lambda _, k: np.array([self._settings.kinds[k].log]))
-        return prediction(self._each(self._emulator.mean), self._each(self._emulator.std), logs)
+        both = {k: self._emulator.moments(self._X, k) for k in self._columns}
+        return prediction(self._each(lambda _, k: both[k][0]), self._each(lambda _, k: both[k][1]), logs)
+
+    def mean(self) -> Any:
+        return self._each(self._emulator.mean)
 
     def gradient(self) -> Any:
         return self._each(self._emulator.gradient)

@@ -19,7 +19,6 @@ from asktell.surrogates.compute import computing, in_chunks
 
 MOST_ASKED = 5000
 _SLACK = 1e-9  # of a budget, for the rounding of a sum of costs
-_KEPT_UP_TO = 2000  # results; a larger fit is freed before the next is made
 
 
 class Adviser:
@@ -48,7 +47,7 @@ class Adviser:
         emulator = self._emulator
         if emulator is None or emulator.key != fingerprint(table):
             self._study.announce_set_aside(stacklevel=4)
-            good = emulator.good if emulator and emulator.size <= _KEPT_UP_TO else ()
+            good = emulator.good if emulator else ()  # which also keeps alive the factors that the next fit extends
             emulator = self._emulator = None
             emulator = self._emulator = Emulator(table, self._surrogate, self._device, self._study.warm, good)
         return emulator

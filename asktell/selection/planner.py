@@ -15,6 +15,7 @@ from asktell.selection.filling import fill_gaps, from_design
 from asktell.selection.levels import among, owed_to_cheapest
 from asktell.study.table import LIVE, Table
 from asktell.surrogates.compute import computing
+from asktell.surrogates.remembered import sharing
 
 _WIDENING = 0.6  # shared among the inputs, or in many dimensions the runs would lie outside the distributions' mass
 
@@ -54,7 +55,7 @@ class Planner:
             return np.concatenate(
                 [first, fill_gaps(self._settings, listed, taken, n, self._rng, min(self._levels or [0]))]
             )
-        with computing(results):
+        with computing(results), sharing():
             if (
                 listed is None
                 and 0 in (self._levels or ())

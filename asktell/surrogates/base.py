@@ -97,6 +97,7 @@ class Surrogate(Protocol):
     Set `differentiable = False` on one whose posterior autograd cannot pass through. Built-in ones may also be
     `hedged`, by a doubt in every direction that no run explores, and may say that they always give `partitions`.
     One that is `banded` leaves all of a field's components to `bands`, which serves them better than it does singly.
+    One that is `threadsafe` may be fitted, and its posteriors used, on several threads at once.
     """
 
     def fit(self, data: Data) -> "Posterior": ...

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from asktell.surrogates.gp.solve import lower_solve
+from asktell.surrogates.gp.factor import lower_solve
 
 Sites = tuple[Tensor, Tensor]  # the precision of each run's Gaussian stand-in, and its precision times its mean
 

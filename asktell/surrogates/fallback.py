@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from asktell.surrogates.base import Data, HeldOut, Posterior
+from asktell.surrogates.gp.factor import lower_solve
 from asktell.surrogates.gp.kernels import RadialKernel
 from asktell.surrogates.gp.model import Model
 from asktell.surrogates.gp.posterior import GPPosterior
-from asktell.surrogates.gp.solve import lower_solve
 
 _JITTER = 1e-4  # of a new run's variance, which the earlier model may well have too small
 

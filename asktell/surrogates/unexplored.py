@@ -16,6 +16,7 @@ from torch import Tensor
 
 from asktell.surrogates.base import Data, HeldOut, Leaf, Posterior
 from asktell.surrogates.layout import region_of, undetermined
+from asktell.surrogates.remembered import shared
 from asktell.surrogates.validation import Validation
 
 _FEWEST_RUNS = 3
@@ -104,6 +105,7 @@ class Unexplored:
         pairs = np.array([pair for pair, _ in found], dtype=int).reshape(-1, 2)
         return pairs, block_diag(np.zeros((0, 0)), *(mixes for _, mixes in found))
 
+    @shared
     def nearest(self, X: Tensor) -> Tensor:
         """(m, D) each point moved straight to the plane in which the runs lie."""
         return X - self._first.excess(X) @ self._back

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from asktell.surrogates.compute import squared_distances_to
+
 _NEIGHBOURS = 12
 _SHRINKAGE = 0.25  # toward the mean, so that no region is ever written off
 _TINY = 1e-30
@@ -48,4 +50,5 @@ class Validation:
 
 def _nearest(X: Tensor, runs: Tensor) -> tuple[Tensor, Tensor]:
     """(m, j) squared distances to the nearest runs, and their rows."""
-    return torch.cdist(X, runs).square().topk(min(_NEIGHBOURS, len(runs)), largest=False)
+    squares, rows = squared_distances_to(runs)(X).topk(min(_NEIGHBOURS, len(runs)), largest=False)
+    return squares.clamp_min(0), rows

@@ -17,9 +17,11 @@ from asktell.surrogates.gp.borrowed import BorrowedKernel
 from asktell.surrogates.gp.descent import descend
 from asktell.surrogates.gp.fitting import Fit
 from asktell.surrogates.gp.kernels import ProductKernel, RadialKernel, SumKernel
+from asktell.surrogates.gp.likelihood import Runs, is_tied, loss
 from asktell.surrogates.gp.model import Model, NoiseShape
 from asktell.surrogates.gp.posterior import GPPosterior
 from asktell.surrogates.gp.scales import Bend
+from asktell.surrogates.gp.search import search
 from asktell.surrogates.gp.trend import trend_basis
 from asktell.surrogates.layout import folds_of
 
@@ -40,11 +42,14 @@ KERNELS = {
     "gaussian": lambda X: RadialKernel("gaussian", 3),
     "warped oblique": lambda X: RadialKernel("matern52", 3, warped=True, mixes=torch.ones(3, 2)),
     "curved": lambda X: RadialKernel("matern32", 3, axis=torch.ones(3)),
-    "product": lambda X: ProductKernel("gaussian", 3, warped=True),
-    "rough product": lambda X: ProductKernel("matern52", 3),
-    "sum": lambda X: SumKernel(ProductKernel("gaussian", 3), RadialKernel("matern32", 3)),
+    "product": lambda X: ProductKernel(3, warped=True),
+    "sum": lambda X: SumKernel(ProductKernel(3), RadialKernel("matern32", 3)),
     "borrowed": borrowed,
 }
+
+
+def loss_at(model, vector, data):
+    return loss(model, vector, Runs.to_search(data, model), is_tied(model, data))
 
 
 def model_of(name, data, degree=1, mean=None, **parts):
@@ -62,10 +67,10 @@ def test_the_gradient_of_the_loss_matches_finite_differences(name, noise):
     model = model_of(name, data, mean=gpytorch.means.LinearMean(3) if name == "borrowed" else None, degree=0)
     vector = model.vector
     numeric = [
-        (model.loss(vector + step, data)[0] - model.loss(vector - step, data)[0]) / 2e-5
+        (loss_at(model, vector + step, data)[0] - loss_at(model, vector - step, data)[0]) / 2e-5
         for step in 1e-5 * np.eye(len(vector))
     ]
-    np.testing.assert_allclose(model.loss(vector, data)[1], numeric, rtol=1e-4, atol=1e-4)
+    np.testing.assert_allclose(loss_at(model, vector, data)[1], numeric, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize("blur", [0, 1e-3])
@@ -76,8 +81,10 @@ def test_the_gradient_holds_with_a_bent_response_and_uneven_noise(noise, blur):
     model = model_of("warped oblique", data, degree=0, scale=Bend(data), shape=NoiseShape(3, 2, 1.0))
     model.blur, vector = blur, model.vector
     steps = 1e-5 * np.eye(len(vector))
-    numeric = [(model.loss(vector + step, data)[0] - model.loss(vector - step, data)[0]) / 2e-5 for step in steps]
-    np.testing.assert_allclose(model.loss(vector, data)[1], numeric, rtol=1e-4, atol=1e-4)
+    numeric = [
+        (loss_at(model, vector + step, data)[0] - loss_at(model, vector - step, data)[0]) / 2e-5 for step in steps
+    ]
+    np.testing.assert_allclose(loss_at(model, vector, data)[1], numeric, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", KERNELS)
@@ -85,9 +92,9 @@ def test_a_batch_of_searches_is_the_same_as_each_alone(name):
     data, rng = wavy(), np.random.default_rng(0)
     model = model_of(name, data, scale=Bend(data), shape=NoiseShape(3, 1, 1.0))
     starts, seen = model.vector + rng.normal(0, 0.1, (3, len(model.vector))), rng.random((3, 24)) < 0.8
-    values, vectors = model.search(data, starts, 4, seen)
+    values, vectors = search(model, data, starts, 4, seen)
     for k in range(3):
-        (value,), (vector,) = model.search(data.subset(seen[k]), starts[k : k + 1], 4)
+        (value,), (vector,) = search(model, data.subset(seen[k]), starts[k : k + 1], 4)
         assert values[k] == pytest.approx(value, abs=1e-6)
         np.testing.assert_allclose(vectors[k], vector, atol=1e-6)
 
@@ -122,12 +129,13 @@ def test_a_run_keeps_its_fold_as_the_study_grows_and_shares_it_with_its_replicat
     np.testing.assert_array_equal(twice.seen[:, :24], twice.seen[:, 24:])
 
 
-def test_the_product_gradient_holds_across_strips():
-    data = wavy(n=200)
-    model = model_of("rough product", data)
+@pytest.mark.parametrize("n", [200, 620])  # the strips are kept, or made again
+def test_the_product_gradient_holds_across_strips(n):
+    data = wavy(n=n)
+    model = model_of("product", data)
     vector, direction = model.vector, np.random.default_rng(0).normal(size=len(model.vector)) * 1e-5
-    change = (model.loss(vector + direction, data)[0] - model.loss(vector - direction, data)[0]) / 2
-    assert model.loss(vector, data)[1] @ direction == pytest.approx(change, rel=1e-4)
+    change = (loss_at(model, vector + direction, data)[0] - loss_at(model, vector - direction, data)[0]) / 2
+    assert loss_at(model, vector, data)[1] @ direction == pytest.approx(change, rel=1e-4)
 
 
 @pytest.mark.parametrize(("profile", "nu"), [("gaussian", None), ("matern52", 2.5), ("matern32", 1.5)])

@@ -17,6 +17,7 @@ from asktell.surrogates.breaks.cuts import Cut, probes
 from asktell.surrogates.breaks.sided import SidedKernel, with_sides
 from asktell.surrogates.compute import computing, gradient_of
 from asktell.surrogates.gp.kernels import ProductKernel, RadialKernel
+from asktell.surrogates.gp.likelihood import Runs, loss
 from asktell.surrogates.gp.model import Model
 from asktell.surrogates.treed.fork import Fork
 from asktell.surrogates.treed.leaves import LeafPosterior, model_of
@@ -299,15 +300,17 @@ def test_a_break_that_later_runs_do_not_bear_out_is_dropped():
     assert across_breaks(data_of(X, torch.sin(3 * X.sum(1)), warm=on_cliff("breaks").state)) is None
 
 
-@pytest.mark.parametrize("kind", [RadialKernel, ProductKernel])
+@pytest.mark.parametrize("kind", [lambda width: RadialKernel("matern52", width), ProductKernel])
 def test_gradient_of_the_likelihood_across_cuts(kind):
     X = points(15)
     data = data_of(with_sides(X, [gap_of(X, 0.6), gap_of(X, 0.4, 1)]), cliff(X))
-    model = Model(SidedKernel(kind("matern52", 2), 2, 2), 0, None, X)
+    model = Model(SidedKernel(kind(2), 2, 2), 0, None, X)
     vector = model.start + 0.3 * np.random.default_rng(0).normal(size=len(model.start))
-    steps = 1e-5 * np.eye(len(vector))
-    differences = [(model.loss(vector + h, data)[0] - model.loss(vector - h, data)[0]) / 2e-5 for h in steps]
-    assert model.loss(vector, data)[1] == pytest.approx(differences, abs=1e-5)
+    steps, runs = 1e-5 * np.eye(len(vector)), Runs.of(data, 0)
+    differences = [
+        (loss(model, vector + h, runs, False)[0] - loss(model, vector - h, runs, False)[0]) / 2e-5 for h in steps
+    ]
+    assert loss(model, vector, runs, False)[1] == pytest.approx(differences, abs=1e-5)
 
 
 @pytest.mark.parametrize("surrogate", ["treed", pytest.param("auto", marks=pytest.mark.slow)])

@@ -1,9 +1,9 @@
 """A GP fitted across given breaks, and how well they explain the runs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -12,15 +12,16 @@ from asktell.surrogates.base import Data
 from asktell.surrogates.breaks.cuts import Cut
 from asktell.surrogates.breaks.sided import Break, SidedKernel, SidedPosterior, with_sides
 from asktell.surrogates.gp.fitting import Fit
-from asktell.surrogates.gp.kernels import ProductKernel, RadialKernel
+from asktell.surrogates.gp.kernels import DenseKernel, ProductKernel, RadialKernel
+from asktell.surrogates.gp.likelihood import solve
 from asktell.surrogates.gp.model import Model
 from asktell.surrogates.layout import region_of
 
 _EXACT = 8.0  # log evidence for each run, past which two fits differ only in how far their searches went
-KERNELS = {
-    "matern52": (RadialKernel, "matern52"),
-    "gaussian": (RadialKernel, "gaussian"),
-    "gaussian product": (ProductKernel, "gaussian"),
+KERNELS: dict[str, Callable[[int], DenseKernel]] = {
+    "matern52": partial(RadialKernel, "matern52"),
+    "gaussian": partial(RadialKernel, "gaussian"),
+    "gaussian product": ProductKernel,
 }
 
 
@@ -51,10 +52,9 @@ class SidedFit:
 
 
 def sided_model(data: Data, breaks: int, name: str = "matern52") -> Model:
-    kind, profile = KERNELS[name]
     width = data.X.shape[1]
     with torch.device(data.X.device):
-        return Model(SidedKernel(kind(profile, width), width, breaks), 0, None, data.X)
+        return Model(SidedKernel(KERNELS[name](width), width, breaks), 0, None, data.X)
 
 
 @torch.no_grad()
@@ -63,7 +63,7 @@ def evidence(data: Data, model: Model, breaks: Sequence[Break], without: Sequenc
     points = with_sides(data.X, breaks)
     for k in without:
         points[:, data.X.shape[1] + k :: len(breaks)] = 0
-    return -model.solve(model.kernel.forward(points, points), replace(data, X=points)).loss.item()
+    return -solve(model, replace(data, X=points)).loss.item()
 
 
 def luck(data: Data) -> float:

@@ -15,6 +15,7 @@ from asktell.surrogates.breaks.boundary import Boundary
 from asktell.surrogates.breaks.cuts import Cut, halves, log_density, probes, side_covariance
 from asktell.surrogates.gp.kernels import DenseKernel, Pullback, Range
 from asktell.surrogates.layout import region_of
+from asktell.surrogates.remembered import shared
 from asktell.surrogates.validation import Validation
 
 Break = Cut | Boundary
@@ -109,6 +110,10 @@ class SidedPosterior(Posterior):
             self.densities += (1 - astray.abs()).clamp_min(1e-3).log()
         self.held_out = HeldOut(mean, variance)
 
+    @shared
+    def _sided(self, X: Tensor) -> Tensor:
+        return with_sides(X, self.breaks)
+
     def _jump(self, points: Tensor, k: int) -> Tensor:
         """(m,) mean if the sided `points` are above break `k`, less the mean if they are below it."""
         if not len(points):
@@ -128,7 +133,7 @@ class SidedPosterior(Posterior):
         return found
 
     def mean(self, X: Tensor) -> Tensor:
-        return self._inner.mean(with_sides(X, self.breaks))
+        return self._inner.mean(self._sided(X))
 
     def variance(self, X: Tensor) -> Tensor:
         return self._variance(X, 1.0)
@@ -143,7 +148,7 @@ class SidedPosterior(Posterior):
         return Validation(self.data.X, self.lengthscales, self.data.y - mean, variance, self.optimism)
 
     def _variance(self, X: Tensor, factor: Tensor | float) -> Tensor:
-        points = with_sides(X, self.breaks)
+        points = self._sided(X)
         variance = factor * self._inner.variance(points)
         for rows, p, jump in self._in_doubt(points):
             variance = variance.index_add(0, rows, p * (1 - p) * jump.square())
@@ -153,11 +158,11 @@ class SidedPosterior(Posterior):
         return self.covariance_with(A)(B)
 
     def covariance_with(self, A: Tensor) -> Callable[[Tensor], Tensor]:
-        left = with_sides(A, self.breaks)
+        left = self._sided(A)
         inner, doubts = self._inner.covariance_with(left), self._in_doubt(left)
 
         def covariance(B: Tensor) -> Tensor:
-            right = with_sides(B, self.breaks)
+            right = self._sided(B)
             total = inner(right)
             for each, (rows, p, jump), (columns, q, other) in zip(
                 self.breaks, doubts, self._in_doubt(right), strict=True
@@ -177,7 +182,7 @@ class SidedPosterior(Posterior):
         return self._inner.lengthscales
 
     def correlation(self, A: Tensor, B: Tensor) -> Tensor:
-        return self._inner.correlation(with_sides(A, self.breaks), with_sides(B, self.breaks))
+        return self._inner.correlation(self._sided(A), self._sided(B))
 
     def leave_one_out(self) -> HeldOut:
         return self.held_out

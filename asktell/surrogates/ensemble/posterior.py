@@ -11,7 +11,7 @@ from asktell.surrogates.base import Data, HeldOut, Posterior
 from asktell.surrogates.compute import in_chunks
 from asktell.surrogates.ensemble.networks import MEMBERS, Networks
 from asktell.surrogates.ensemble.training import folds
-from asktell.surrogates.gp.solve import lower_solve
+from asktell.surrogates.gp.factor import lower_solve
 
 _BUMPS = 32  # across each input
 _JITTER = 1e-11  # of the prior variance

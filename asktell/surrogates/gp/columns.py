@@ -3,7 +3,6 @@
 A search then costs about as much as for one column, and the hyperparameters have far more data to go by.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -13,10 +12,12 @@ from torch import Tensor
 
 from asktell.surrogates.base import Data
 from asktell.surrogates.gp.descent import descend
+from asktell.surrogates.gp.factor import Whole, nugget_floor
 from asktell.surrogates.gp.kernels import DenseKernel
-from asktell.surrogates.gp.model import BATCH_ELEMENTS, Model
+from asktell.surrogates.gp.model import Model
 from asktell.surrogates.gp.posterior import GPPosterior
-from asktell.surrogates.gp.solve import Solution, lower_solve, nugget_floor
+from asktell.surrogates.gp.search import in_batches
+from asktell.surrogates.gp.solve import Solution
 from asktell.surrogates.layout import gaps_of
 
 _TINY = 1e-24
@@ -38,31 +39,21 @@ class ColumnsModel(Model):
         X, freedom, whole = data.X.expand(len(vectors), -1, -1), len(Y) - 1, says.sum(-1)
         K, pullback = self.kernel.gram(X)
         nugget = self.nugget(X) * data.noise.isnan()
-        solution = Solution.of(K, nugget + nugget_floor(len(Y)), X.new_ones(*X.shape[:-1], 1), X[..., 0])
+        solution = Solution.of(Whole(K, nugget + nugget_floor(len(Y))), X.new_ones(*X.shape[:-1], 1), X[..., 0])
         white, weights = _solved(solution, Y)
         variances = white.square().sum(-2) / freedom + _TINY
-        roots = torch.cat([solution.L.diagonal(0, -2, -1), solution.R[..., 0].abs()], -1)
+        roots = torch.cat([solution.factor.pivots(), solution.R[..., 0].abs()], -1)
         value = whole * roots.log().sum(-1) + freedom / 2 * (says * variances.log()).sum(-1)
         by_K = whole[:, None, None] * solution.precision() - (weights * (says / variances)[:, None]) @ weights.mT
         pullback(by_K / 2)
-        return self._with_prior(value, (by_K.diagonal(0, -2, -1) * nugget).sum(-1) / 2, torch.zeros_like(value))
+        return self.with_prior(value, (by_K.diagonal(0, -2, -1) * nugget).sum(-1) / 2, torch.zeros_like(value))
 
     def search_shared(
         self, data: Data, Y: Tensor, says: Tensor, starts: np.ndarray, steps: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """The lowest loss from each of B `starts`, and its vector, for that row of `says`."""
-        most = max(1, BATCH_ELEMENTS // len(Y) ** 2)
-
-        def losses(vectors: np.ndarray, searches: list[int]) -> tuple[np.ndarray, np.ndarray]:
-            values, gradients = np.full(len(vectors), math.nan), np.zeros_like(vectors)
-            for rows in (slice(first, first + most) for first in range(0, len(vectors), most)):
-                try:
-                    values[rows], gradients[rows] = self.shared_loss(vectors[rows], data, Y, says[searches[rows]])
-                except ArithmeticError:
-                    continue
-            return values, gradients
-
-        return descend(losses, starts, self._low, self._high, steps)
+        losses = in_batches(lambda vectors, searches: self.shared_loss(vectors, data, Y, says[searches]), len(Y))
+        return descend(losses, starts, self.low, self.high, steps)
 
 
 class ColumnsPosterior(GPPosterior):
@@ -77,7 +68,7 @@ class ColumnsPosterior(GPPosterior):
         solution = self._solution
         self.noise, self.amplitude = self.noise / self.amplitude, 1.0
         self._weights = _solved(solution, Y)[1]
-        self._trend = (solution.Q.T @ lower_solve(solution.L, Y))[0] / solution.R[0, 0]
+        self._trend = (solution.Q.T @ solution.factor.whiten(Y))[0] / solution.R[0, 0]
         self.residuals = self._weights * self.held_out.variance[:, None]
 
     def means(self, X: Tensor) -> Tensor:
@@ -87,6 +78,6 @@ class ColumnsPosterior(GPPosterior):
 
 def _solved(solution: Solution, Y: Tensor) -> tuple[Tensor, Tensor]:
     """The columns' departures from their trends, whitened; and their kriging weights."""
-    white = lower_solve(solution.L, Y)
+    white = solution.factor.whiten(Y)
     white = white - solution.Q @ (solution.Q.mT @ white)
-    return white, torch.linalg.solve_triangular(solution.L.mT, white, upper=True)
+    return white, solution.factor.weigh(white)

@@ -16,7 +16,7 @@ _STRIDE = 3.0  # the longest move of any parameter
 
 
 def descend(
-    losses: Losses, starts: np.ndarray, low: np.ndarray, high: np.ndarray, steps: int
+    losses: Losses, starts: np.ndarray, low: np.ndarray, high: np.ndarray, steps: int | np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lowest value seen from each of the (B, P) `starts` in at most `steps` evaluations, and where.
 
@@ -26,7 +26,8 @@ def descend(
     vectors = {k: next(path) for k, path in enumerate(paths)}
     lowest, places = np.full(len(starts), math.inf), starts.clip(low, high)
     history: list[np.ndarray] = []
-    while vectors and len(history) < steps:
+    lasts = np.broadcast_to(steps, len(starts)) - 1
+    while vectors:
         going = list(vectors)
         for k, value, gradient in zip(going, *losses(np.array(list(vectors.values())), going), strict=True):
             vector = vectors.pop(k)
@@ -36,7 +37,7 @@ def descend(
                 lowest[k], places[k] = value, vector
             # Near the nugget's floor the loss is too noisy for a test of the gradient.
             stalled = len(history) >= _PATIENCE and history[-_PATIENCE][k] - lowest[k] < _PROGRESS
-            if math.isfinite(lowest[k]) and not stalled:
+            if math.isfinite(lowest[k]) and not stalled and len(history) < lasts[k]:
                 vectors[k] = paths[k].send((value, gradient))
         history.append(lowest.copy())
     return lowest, places

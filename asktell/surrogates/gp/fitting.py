@@ -9,9 +9,11 @@ import numpy as np
 import torch
 
 from asktell.surrogates.base import Data, HeldOut, Posterior
+from asktell.surrogates.gp.likelihood import unexplained
 from asktell.surrogates.gp.model import Model
 from asktell.surrogates.gp.posterior import GPPosterior
 from asktell.surrogates.gp.scales import ScaledPosterior
+from asktell.surrogates.gp.search import optimise, search, sharpen
 from asktell.surrogates.layout import Folds, folds_of, gaps_of, levels_of
 
 COLD_RUNS = 300  # a search from cold sees at most this many runs
@@ -68,18 +70,18 @@ class Fit:
         if math.isfinite(self._loss):
             state["loss"] = self._charged()
         if self._blur:
-            model.sharpen(sample(data, _WARM_RUNS))
+            sharpen(model, sample(data, _WARM_RUNS))
 
     def _from_cold(self) -> None:
         model, state, n = self._model, self.state, len(self._data.y)
         few = sample(self._data, COLD_RUNS)
         warm = [model.vector if self.upset else np.array(state["vector"])] if state else []
         starts = [*warm, model.start, *[model.wiggly_start] * (self._thorough and n <= FEW_RUNS)]
-        values, vectors = model.search(few, starts, steps=80)
+        values, vectors = search(model, few, starts, steps=80)
         if self._thorough and n > FEW_RUNS and np.isfinite(values).any():
             model.load(vectors[values.argmin()])
-            if model.unexplained(few) > _SUSPICIOUS_NOISE:
-                more = model.search(few, [model.wiggly_start], steps=60)
+            if unexplained(model, few) > _SUSPICIOUS_NOISE:
+                more = search(model, few, [model.wiggly_start], steps=60)
                 values, vectors = np.append(values, more[0]), np.vstack([vectors, more[1]])
         winner = int(np.argmin(values + _CLEARLY * np.arange(len(values))))
         self._loss = values[winner]
@@ -90,7 +92,7 @@ class Fit:
             raise ArithmeticError("the likelihood is not finite")
         state |= {"restarted": n, "searched": len(few.y), "folded": 0}
         if n >= _WORTH_A_SEARCH * len(few.y):
-            self._loss = model.optimise(sample(self._data, _WARM_RUNS), [model.vector], steps=15)
+            self._loss = optimise(model, sample(self._data, _WARM_RUNS), [model.vector], steps=15)
             state["searched"] = n
 
     def _refine(self) -> None:
@@ -98,7 +100,7 @@ class Fit:
         runs = sample(self._data, _WARM_RUNS)
         if searched < n < _WORTH_A_SEARCH * searched:
             return
-        self._loss = model.optimise(runs, [model.vector], steps=20 if n <= COLD_RUNS else 15)
+        self._loss = optimise(model, runs, [model.vector], steps=20 if n <= COLD_RUNS else 15)
         self.upset = self._charged() > self.state["loss"] + _UPSET
         self.state["searched"] = n
 
@@ -158,16 +160,16 @@ class Fit:
             turn = np.random.default_rng(data.seed).permutation(n)
             seen = folds.seen & (folds.seen[:, turn].cumsum(1)[:, turn.argsort()] <= max(_FOLD_RUNS // len(starts), 50))
             model.blur = self._blur
-            vectors = model.search(data, starts, 30, seen)[1]
+            vectors = search(model, data, starts, 30, seen)[1]
             model.blur = 0.0
             vectors[:, 0] = np.minimum(vectors[:, 0], model.vector[0] + 2)
         else:
-            vectors = model.search(data, starts, 15 if warm else 45, folds.seen)[1]
+            vectors = search(model, data, starts, 15 if warm else 45, folds.seen)[1]
         state |= {"folds": vectors.tolist(), "folded": n, "plan": folds.plan}
         if not warm and n <= COLD_RUNS and not self._blur:  # a fold may have found a better mode
-            values = model.search(data, list(vectors), steps=1)[0]
+            values = search(model, data, list(vectors), steps=1)[0]
             if values.min() < self._loss - _CLEARLY and math.isfinite(self._loss):
-                model.optimise(data, [vectors[values.argmin()]], steps=40)
+                optimise(model, data, [vectors[values.argmin()]], steps=40)
                 state["vector"] = model.vector.tolist()
         return vectors
 

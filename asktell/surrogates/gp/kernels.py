@@ -4,17 +4,20 @@ During a search every raw parameter, and the points given to `gram`, may have a 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import gpytorch
 import torch
 from torch import Tensor
 
-from asktell.surrogates.gp.profiles import PROFILES
+from asktell.surrogates.compute import squared_distances_to
+from asktell.surrogates.gp.bends import Bent
+from asktell.surrogates.gp.profiles import BITS, PROFILES
 
 Pullback = Callable[[Tensor], None]
 _BLOCK = 2**16  # numbers that stay in a core's cache
+_KEPT = 2**20  # numbers that are quicker to keep than to make again
 
 
 class Range(NamedTuple):
@@ -44,7 +47,10 @@ class DenseKernel(Parameters, gpytorch.kernels.Kernel):
     batched = True  # whether `gram` takes a batch
 
     def gram(self, X: Tensor) -> tuple[Tensor, Pullback]:
-        """K(X, X), of which only the lower triangle counts, and a function that back-propagates a symmetric ∂L/∂K."""
+        """K(X, X), of which only the lower triangle counts, and a function that back-propagates a symmetric ∂L/∂K.
+
+        Both are called with autograd off.
+        """
         raise NotImplementedError
 
     def prior_variance(self, X: Tensor) -> Tensor:
@@ -60,43 +66,53 @@ class _Scaled(DenseKernel):
 
     has_lengthscale = True
 
-    def __init__(self, profile: str, width: int, length: float, warped: bool) -> None:
+    def __init__(self, width: int, length: float, warped: bool) -> None:
         positive = gpytorch.constraints.Positive(transform=torch.exp, inv_transform=torch.log)
         super().__init__(ard_num_dims=width, lengthscale_constraint=positive)
-        self.profile = PROFILES[profile]
         self.warped = warped
         self.raw_lengthscale.data.fill_(math.log(length))
         self.ranges["raw_lengthscale"] = Range(math.log(2e-3), math.log(1e5), math.log(length), 1.5)
         if warped:
             self._add("raw_stretch", torch.zeros(1, width), Range(-5, 5, 0, 1))
 
-    def features(self, X: Tensor) -> Tensor:
-        centred = X - 0.5
-        if self.warped:
-            # log(1 + ct) / c, whose slope falls by exp(raw_stretch) across the box; straight outside it.
-            c = curvature_of(self.raw_stretch)
-            inside = centred.clamp(-0.5, 0.5)
-            bent = c * inside
-            centred = torch.log1p(bent) / c + (centred - inside) / (1 + bent)
-        return centred * torch.exp(-self.raw_lengthscale)
+    def features(self, X: Tensor) -> tuple[Tensor, Pullback]:
+        """(..., m, F) what the kernel sees of the points, and a function that back-propagates a gradient in that."""
+        bent = Bent(X - 0.5, self.raw_stretch) if self.warped else None
+        shrink = torch.exp(-self.raw_lengthscale)
+        Z = (bent.value if bent else X - 0.5) * shrink
+
+        def pullback(G: Tensor) -> None:
+            self.raw_lengthscale.grad = (G * Z).sum(-2, keepdim=True).neg_()
+            if bent:
+                self.raw_stretch.grad = bent.by_raw(G, -2) * shrink
+
+        return Z, pullback
 
     def scales(self) -> Tensor:
         return self.lengthscale.detach().reshape(-1)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        A, B = self.features(x1), self.features(x2)
+        A = self.features(x1)[0]
+        B = A if x2 is x1 else self.features(x2)[0]
         if diag:
-            return torch.stack([self._between(a[None], b[None])[0, 0] for a, b in zip(A, B, strict=True)])
-        rows = max(1, _BLOCK // max(len(B), 1))
-        if len(A) <= rows or A.requires_grad or B.requires_grad or not A.is_cpu:
-            return self._between(A, B)
+            return torch.stack([self._against(b[None])(a[None])[0, 0] for a, b in zip(A, B, strict=True)])
+        between, rows = self._against(B), max(1, _BLOCK // max(self._working_space(B), 1))
+        if len(A) <= rows or (not A.is_cpu and len(A) * self._working_space(B) < 2**26):
+            return between(A)
+        if A.requires_grad or B.requires_grad:
+            return torch.cat([between(part) for part in A.split(16 * rows)])
         matrix = A.new_empty(len(A), len(B))
         for part, place in zip(A.split(rows), matrix.split(rows), strict=True):
-            place.copy_(self._between(part, B))
+            place.copy_(between(part))
         return matrix
 
-    def _between(self, A: Tensor, B: Tensor) -> Tensor:
+    def _against(self, B: Tensor) -> Callable[[Tensor], Tensor]:
+        """From (a, F) features to their (a, b) kernel with `B`."""
         raise NotImplementedError
+
+    def _working_space(self, B: Tensor) -> int:
+        """The numbers that each row of that takes to make."""
+        return len(B)
 
 
 class RadialKernel(_Scaled):
@@ -104,7 +120,7 @@ class RadialKernel(_Scaled):
 
     Args:
         mixes: (D, r) straight directions, as mixes of the length-scaled inputs, so that idle inputs stay idle.
-        axis: (D,) one direction that is free to curve like a parabola.
+        axis: (D,) or instead, one direction that is free to curve like a parabola.
     """
 
     def __init__(
@@ -117,20 +133,27 @@ class RadialKernel(_Scaled):
         mixes: Tensor | None = None,
         axis: Tensor | None = None,
     ) -> None:
-        super().__init__(profile, width, length or 0.4 * math.sqrt(width), warped)
+        super().__init__(width, length or 0.4 * math.sqrt(width), warped)
+        self.profile = PROFILES[profile]
+        assert mixes is None or axis is None
         self.mixed, self.curved = mixes is not None, axis is not None
         if mixes is not None:
             self._add("raw_mixes", mixes.clone(), Range(-100, 100, 0, 0.5))
         if axis is not None:
             self._add("raw_axis", torch.cat([axis, torch.zeros_like(axis)])[:, None], Range(-100, 100, 0, 5))
 
-    def features(self, X: Tensor) -> Tensor:
-        Z = super().features(X)
-        if self.mixed:
-            Z = torch.cat([Z, Z @ self.raw_mixes], -1)
-        if self.curved:
-            Z = torch.cat([Z, parabola_terms(X) @ self.raw_axis], -1)
-        return Z
+    def features(self, X: Tensor) -> tuple[Tensor, Pullback]:
+        Z, through_scales = super().features(X)
+        if not (self.mixed or self.curved):
+            return Z, through_scales
+        terms, directions = (Z, self.raw_mixes) if self.mixed else (parabola_terms(X), self.raw_axis)
+
+        def pullback(G: Tensor) -> None:
+            own, along = G[..., : Z.shape[-1]], G[..., Z.shape[-1] :]
+            directions.grad = terms.mT @ along
+            through_scales(own + along @ directions.mT if self.mixed else own)
+
+        return torch.cat([Z, terms @ directions], -1), pullback
 
     def scales(self) -> Tensor:
         precision = super().scales() ** -2
@@ -140,69 +163,82 @@ class RadialKernel(_Scaled):
             precision = precision + self.raw_axis.detach().reshape(2, -1).square().sum(0)
         return precision.rsqrt()
 
-    def _between(self, A: Tensor, B: Tensor) -> Tensor:
-        return self.profile(_squared_distances(A, B))
+    def _against(self, B: Tensor) -> Callable[[Tensor], Tensor]:
+        squares = squared_distances_to(B)
+        return lambda A: self.profile(squares(A))
 
     def gram(self, X: Tensor) -> tuple[Tensor, Pullback]:
-        with torch.enable_grad():
-            features = self.features(X)
-        Z = features.detach()
-        squares = _squared_distances(Z, Z).clamp_min_(0)
+        Z, through_features = self.features(X)
+        squares = squared_distances_to(Z)(Z)
         squares.diagonal(0, -2, -1).zero_()
         K, slope = self.profile.with_slope(squares)
 
         def pullback(W: Tensor) -> None:
             G = W * slope
             G.diagonal(0, -2, -1).zero_()
-            features.backward((G.sum(-1, keepdim=True) * Z - G @ Z) * (4 * self.profile.slope_at_zero))
+            through_features(
+                (G @ Z).addcmul_(G.sum(-1, keepdim=True), Z, value=-1).mul_(-4 * self.profile.slope_at_zero)
+            )
 
         return K, pullback
 
 
 class ProductKernel(_Scaled):
-    """∏ⱼ (1 − aⱼ + aⱼ kⱼ): every order of interaction, the higher ones fading as the shares aⱼ fall."""
+    """∏ⱼ (1 − aⱼ + aⱼ kⱼ) of Gaussian kⱼ: every order of interaction, the higher ones fading as the shares aⱼ fall."""
 
-    def __init__(self, profile: str, width: int, *, warped: bool = False) -> None:
-        super().__init__(profile, width, 0.5, warped)
+    def __init__(self, width: int, *, warped: bool = False) -> None:
+        super().__init__(width, 0.5, warped)
         self._add("raw_share", torch.full((width,), -0.5 * math.log(width)), Range(-25, 10, -0.5 * math.log(width), 3))
 
-    def _between(self, A: Tensor, B: Tensor) -> Tensor:
-        product = A.new_ones(len(A), len(B))
-        for a, b, share in zip(A.T.contiguous(), B.T.contiguous(), torch.sigmoid(self.raw_share), strict=True):
-            gap = a[:, None] - b
-            product = torch.lerp(product, product * self.profile(gap * gap), share)
-        return product
+    def _working_space(self, B: Tensor) -> int:
+        return B.numel() // 2
+
+    def _against(self, B: Tensor) -> Callable[[Tensor], Tensor]:
+        share = torch.sigmoid(self.raw_share)[:, None, None]
+        columns, bits, rest = B.T.contiguous()[:, None], share.log2(), 1 - share
+
+        def between(A: Tensor) -> Tensor:
+            gap = A.T.contiguous()[..., None] - columns
+            if gap.requires_grad:
+                return (_shares_at(gap, bits) + rest).prod(0)
+            return _shares_at(gap, bits, out=gap).add_(rest).prod(0)
+
+        return between
 
     def gram(self, X: Tensor) -> tuple[Tensor, Pullback]:
-        with torch.enable_grad():
-            features, shares = self.features(X), torch.sigmoid(self.raw_share)
-        Z, a = features.detach().mT.contiguous(), shares.detach()[..., None, None]
-        n, rest = X.shape[-2], 1 - a
-        K = X.new_zeros(*Z.shape[:-2], n, n)
-        rows = max(16, _BLOCK // Z.numel())
-        strips = []
-        for start in range(0, n, rows):  # strips of the lower triangle: half the work, and it stays in the cache
-            stop = min(start + rows, n)
-            gap = Z[..., start:stop, None] - Z[..., None, :stop]
-            value, slope = self.profile.with_slope(gap * gap)
-            factors = torch.addcmul(rest, a, value)
-            K[..., start:stop, :stop] = factors.prod(-3)
-            strips.append((start, stop, factors, gap.mul_(slope)))
+        features, through_features = self.features(X)
+        Z, share = features.mT.contiguous(), torch.sigmoid(self.raw_share)
+        n, bits, rest = X.shape[-2], share.log2()[..., None, None], (1 - share)[..., None, None]
+        K, rows = X.new_zeros(*Z.shape[:-2], n, n), max(4, _BLOCK // Z.numel())
+
+        def strips() -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
+            """Of the lower triangle: half the work, and it stays in the cache."""
+            for start in range(0, n, rows):
+                gap = Z[..., start : start + rows, None] - Z[..., None, : start + rows]
+                parts = _shares_at(gap, bits)
+                yield slice(start, start + rows), gap, parts, parts + rest
+
+        kept = list(strips()) if n * Z.numel() < _KEPT else None
+        for place, _, _, factors in kept or strips():
+            K[..., place, : place.stop] = factors.prod(-3)
 
         def pullback(W: Tensor) -> None:
             G = (W * K).tril_(-1)
-            by_feature, by_share = torch.zeros_like(Z), torch.zeros_like(shares)
-            for start, stop, factors, pull in strips:
-                H = torch.div(G[..., None, start:stop, :stop], factors, out=factors)
+            by_feature, by_share = torch.zeros_like(Z), torch.zeros_like(share)
+            for place, gap, parts, factors in kept or strips():
+                H = parts.div_(factors).mul_(G[..., None, place, : place.stop])
                 by_share += H.sum((-2, -1))
-                H.mul_(pull)
-                by_feature[..., start:stop] += H.sum(-1)
-                by_feature[..., :stop] -= H.sum(-2)
-            by_feature *= 4 * self.profile.slope_at_zero * a[..., 0]
-            by_share = 2 * (G.sum((-2, -1))[..., None] - by_share) / shares.detach()  # as kⱼ − 1 = (fⱼ − 1) / aⱼ
-            torch.autograd.backward([features, shares], [by_feature.mT, by_share])
+                by_feature[..., : place.stop] += H.mul_(gap).sum(-2)
+                by_feature[..., place] -= H.sum(-1)
+            self.raw_share.grad = 2 * (by_share - share * G.sum((-2, -1))[..., None])
+            through_features(2 * by_feature.mT)
 
         return K, pullback
+
+
+def _shares_at(gap: Tensor, bits: Tensor, out: Tensor | None = None) -> Tensor:
+    """a exp(−gap² / 2), where `bits` is log₂ a."""
+    return torch.addcmul(bits, gap, gap, value=-BITS / 2, out=out).exp2_()
 
 
 class LinearKernel(DenseKernel):
@@ -232,7 +268,7 @@ class SumKernel(DenseKernel):
 
     def gram(self, X: Tensor) -> tuple[Tensor, Pullback]:
         (broad, broad_pullback), (fine, fine_pullback) = self.broad.gram(X), self.fine.gram(X)
-        share = torch.sigmoid(self.raw_share.detach())
+        share = torch.sigmoid(self.raw_share)
 
         def pullback(W: Tensor) -> None:
             broad_pullback((1 - share) * W)
@@ -247,18 +283,7 @@ class SumKernel(DenseKernel):
         return None if broad is None or fine is None else torch.minimum(broad, fine)
 
 
-def curvature_of(raw: Tensor) -> Tensor:
-    """c such that the slope of log(1 + ct) / c falls by exp(`raw`) from t = −½ to ½; never quite zero."""
-    c = 2 * torch.tanh(raw / 2)
-    return c + 2e-6 * (c.detach().abs() < 1e-6)
-
-
 def parabola_terms(X: Tensor) -> Tensor:
     """(..., 2D) the centred inputs and their squares."""
     centred = X - 0.5
     return torch.cat([centred, centred.square()], -1)
-
-
-def _squared_distances(A: Tensor, B: Tensor) -> Tensor:
-    lengths = A.square().sum(-1)[..., None] + B.square().sum(-1)[..., None, :]
-    return lengths.addmm_(A, B.T, alpha=-2) if A.ndim == 2 else lengths.baddbmm_(A, B.mT, alpha=-2)

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from asktell.surrogates.base import Data, HeldOut, Posterior
+from asktell.surrogates.gp.factor import STRIPS_FROM, lower_solve, nugget_floor
+from asktell.surrogates.gp.likelihood import solve
 from asktell.surrogates.gp.model import Model
-from asktell.surrogates.gp.solve import lower_solve, nugget_floor
 from asktell.surrogates.gp.trend import trend_basis
+from asktell.surrogates.remembered import shared
 
-_WORTH_KEEPING = 2**14, 2**19  # numbers in a kernel matrix
+_CHECKED = 256  # runs of a large study
 
 
 class GPPosterior(Posterior):
@@ -24,42 +26,45 @@ class GPPosterior(Posterior):
         super().__init__(data)
         self.model = model
         self._kernel = model.kernel.forward
-        self._recent: list[tuple[Tensor, int, Tensor]] = []
-        K = self._kernel(data.X, data.X)
+        rows = slice(None) if len(data.y) <= STRIPS_FROM else slice(None, None, len(data.y) // _CHECKED)
+        X = data.X[rows] if rows.step else data.X
+        K = self._kernel(X, data.X)
         for jitter in (0.0, 1e-11, 1e-8, 1e-5):
-            self._solution, variance, _ = model.solve(K, data, jitter)
-            smoothing = self._solution.diagonal * self._solution.weights
-            unexplained = data.y - self._mean(data.X, K) - smoothing
+            self._solution, variance, _ = solve(model, data, jitter, None if rows.step else K)
+            self._coefficients = self._solution.coefficients()
+            smoothing = self._solution.factor.diagonal * self._solution.weights
+            unexplained = data.y[rows] - self._mean(X, K) - smoothing[rows]
             if unexplained.abs().max() <= 1e-6 + smoothing.abs().max():
                 break
         else:
             raise ArithmeticError("the fitted GP does not reproduce its own data")
         # A flat response so far is no proof that it is flat.
         self.amplitude = variance.item() if data.y.any() else 1 / len(data.y) ** 2
-        self.noise = self.amplitude * self._solution.diagonal.median().item()
+        self.noise = self.amplitude * self._solution.factor.diagonal.median().item()
 
+    @shared
     def _to_runs(self, X: Tensor) -> Tensor:
-        """(m, n) kernel with the runs. An ask wants it several times over for its candidates and reference points."""
-        if X.requires_grad or X.is_inference() or not _WORTH_KEEPING[0] < len(X) * len(self.data.y) < _WORTH_KEEPING[1]:
-            return self._kernel(X, self.data.X)
-        for points, version, cross in self._recent:
-            if points is X and version == X._version:
-                return cross
-        self._recent = [(X, X._version, cross := self._kernel(X, self.data.X)), *self._recent[:1]]
-        return cross
+        return self._kernel(X, self.data.X)
+
+    @shared
+    def _basis(self, X: Tensor) -> Tensor:
+        return trend_basis(X, self.model.degree)
 
     def _mean(self, X: Tensor, cross: Tensor) -> Tensor:
-        trend = trend_basis(X, self.model.degree) @ self._solution.coefficients
-        return self.model.offset(X) + trend + cross @ self._solution.weights
+        return self.model.offset(X) + self._basis(X) @ self._coefficients + cross @ self._solution.weights
 
     def mean(self, X: Tensor) -> Tensor:
         return self._mean(X, self._to_runs(X))
 
+    @shared
+    def _explained(self, X: Tensor) -> Tensor:
+        """(n, m) what the data explain of each point."""
+        return self._solution.factor.whiten(self._to_runs(X).T)
+
     def _whiten(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """What the data explain of each point, (n, m), and what the unknown trend adds back, (p, m)."""
-        solution = self._solution
-        explained = lower_solve(solution.L, self._to_runs(X).T)
-        return explained, lower_solve(solution.R.T, trend_basis(X, self.model.degree).T) - solution.Q.T @ explained
+        """That, and (p, m) what the unknown trend adds back."""
+        explained = self._explained(X)
+        return explained, lower_solve(self._solution.R.T, self._basis(X).T) - self._solution.Q.T @ explained
 
     def variance(self, X: Tensor) -> Tensor:
         explained, trend = self._whiten(X)
@@ -71,11 +76,11 @@ class GPPosterior(Posterior):
 
     def covariance_with(self, A: Tensor) -> Callable[[Tensor], Tensor]:
         explained, trend = whitened = self._whiten(A)
-        left = torch.cat([-explained, trend]).T
 
         def covariance(B: Tensor) -> Tensor:
-            right = torch.cat(whitened if B is A else self._whiten(B))
-            return torch.addmm(self._kernel(A, B), left, right, beta=self.amplitude, alpha=self.amplitude)
+            right, size = whitened if B is A else self._whiten(B), self.amplitude
+            total = torch.addmm(self._kernel(A, B), explained.T, right[0], beta=size, alpha=-size)
+            return total.addmm_(trend.T, right[1], alpha=size)
 
         return covariance
 

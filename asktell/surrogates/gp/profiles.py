@@ -1,10 +1,12 @@
 """Correlation as a function of squared, length-scaled distance s (Rasmussen and Williams 2006, section 4.2)."""
 
+import math
 from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
 
+BITS = math.log2(math.e)  # exp2 and rsqrt take under half the time of exp and sqrt
 _NEAR = 1e-12
 
 
@@ -22,13 +24,18 @@ class Profile(ABC):
     def __call__(self, s: Tensor) -> Tensor:
         """The correlation, with first and second derivatives that are right at zero distance too. May overwrite `s`."""
         if not s.requires_grad:
-            return self.with_slope(s.clamp_min_(0))[0]
+            return self.with_slope(s)[0]
         return torch.where(s < _NEAR, 1 + self.slope_at_zero * s, self.value(s.clamp_min(_NEAR)))
 
 
-def _decay(exponent: Tensor) -> Tensor:
+def _decay(bits: Tensor) -> Tensor:
     # The floor keeps products of correlations out of the subnormal numbers, where arithmetic is many times slower.
-    return exponent.clamp_min_(-60).exp_()
+    return bits.clamp_(-86, 0).exp2_()
+
+
+def _root(s: Tensor) -> Tensor:
+    """Of `s`, which rounding may have left just below zero."""
+    return s.clamp_min_(1e-60).rsqrt().mul_(s)
 
 
 class Gaussian(Profile):
@@ -38,7 +45,7 @@ class Gaussian(Profile):
         return torch.exp(-s / 2)
 
     def with_slope(self, s: Tensor) -> tuple[Tensor, Tensor]:
-        value = _decay(s.mul_(-0.5))
+        value = _decay(s.mul_(-BITS / 2))
         return value, value
 
 
@@ -50,10 +57,10 @@ class Matern52(Profile):
         return (1 + r + 5 * s / 3) * torch.exp(-r)
 
     def with_slope(self, s: Tensor) -> tuple[Tensor, Tensor]:
-        r = s.mul_(5).sqrt()
-        decay = _decay(-r)
-        slope = torch.addcmul(decay, r, decay, out=r)
-        return torch.addcmul(slope, s, decay, value=1 / 3, out=s), slope
+        r = _root(s)
+        decay = _decay(r * (-BITS * math.sqrt(5)))
+        slope = torch.addcmul(decay, r, decay, value=math.sqrt(5), out=r)
+        return torch.addcmul(slope, s, decay, value=5 / 3, out=s), slope
 
 
 class Matern32(Profile):
@@ -64,9 +71,9 @@ class Matern32(Profile):
         return (1 + r) * torch.exp(-r)
 
     def with_slope(self, s: Tensor) -> tuple[Tensor, Tensor]:
-        r = s.mul_(3).sqrt_()
-        decay = _decay(-r)
-        return torch.addcmul(decay, r, decay, out=r), decay
+        r = _root(s)
+        decay = _decay(torch.mul(r, -BITS * math.sqrt(3), out=s))
+        return torch.addcmul(decay, r, decay, value=math.sqrt(3), out=r), decay
 
 
 PROFILES: dict[str, Profile] = {"gaussian": Gaussian(), "matern52": Matern52(), "matern32": Matern32()}

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from asktell.surrogates.base import Data, HeldOut, Posterior
-from asktell.surrogates.gp.kernels import Parameters, Range, curvature_of
+from asktell.surrogates.gp.bends import Bent, curvature_of
+from asktell.surrogates.gp.kernels import Parameters, Range
+from asktell.surrogates.remembered import shared
 
 _HEADROOM = 1.0  # how far past the largest result, in logs, an extrapolation may still grow exponentially
 
@@ -62,18 +64,24 @@ class Bend(Scale):
     def __init__(self, data: Data) -> None:
         super().__init__()
         low, high = (end.item() for end in data.y.aminmax())
-        self._middle, self._span = (low + high) / 2, high - low
+        self._middle, self.span = (low + high) / 2, high - low
         self._add("raw_bend", torch.zeros(1), Range(-7, 7, 0, 2))
 
     def _apply_to(self, data: Data) -> tuple[Tensor, Tensor]:
-        c = curvature_of(self.raw_bend)
-        bent = c * ((data.y - self._middle) / self._span)
-        return self._span * torch.log1p(bent) / c, 1 / (1 + bent)
+        bent = self.bent(self.place(data.y))
+        return self.span * bent.value, 1 / bent.flatness
+
+    def place(self, y: Tensor) -> Tensor:
+        """From −½ at the least result to ½ at the greatest."""
+        return (y - self._middle) / self.span
+
+    def bent(self, places: Tensor) -> Bent:
+        return Bent(places, self.raw_bend)
 
     def undo(self, z: Tensor) -> tuple[Tensor, Tensor]:
         c = curvature_of(self.raw_bend).item()
-        bent, slope = _tamed_exp(c / self._span * z, math.log1p(abs(c) / 2))
-        return self._middle + self._span / c * bent, slope
+        bent, slope = _tamed_exp(c / self.span * z, math.log1p(abs(c) / 2))
+        return self._middle + self.span / c * bent, slope
 
 
 def _tamed_exp(x: Tensor, top: float) -> tuple[Tensor, Tensor]:
@@ -93,11 +101,15 @@ class ScaledPosterior(Posterior):
         self._undo, self._inner = scale.undo, inner
         self.noise = inner.noise * self._undo(inner.data.y)[1].square().median().item()
 
+    @shared
+    def _undone(self, X: Tensor) -> Tensor:
+        return torch.stack(self._undo(self._inner.mean(X)))
+
     def _slope(self, X: Tensor) -> Tensor:
-        return self._undo(self._inner.mean(X))[1]
+        return self._undone(X)[1]
 
     def mean(self, X: Tensor) -> Tensor:
-        return self._undo(self._inner.mean(X))[0]
+        return self._undone(X)[0].clone()
 
     def variance(self, X: Tensor) -> Tensor:
         return self._inner.variance(X) * self._slope(X).square()

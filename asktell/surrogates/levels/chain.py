@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from asktell.surrogates.base import Data, HeldOut, Posterior, Surrogate
-from asktell.surrogates.gp.solve import lower_solve
+from asktell.surrogates.gp.factor import lower_solve
 from asktell.surrogates.layout import region_of
 from asktell.surrogates.levels.link import Link, Slopes
 from asktell.surrogates.remembered import Remembered

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from asktell.surrogates.base import HeldOut
+from asktell.surrogates.gp.factor import lower_solve, nugget_floor
 from asktell.surrogates.gp.profiles import PROFILES
-from asktell.surrogates.gp.solve import lower_solve, nugget_floor
 from asktell.surrogates.remembered import Remembered
 
 _SHIFTED, _STEP = 4, 0.04  # how many inputs may be shifted, and the step of the differences along them

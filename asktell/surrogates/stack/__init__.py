@@ -29,6 +29,7 @@ class Stack:
     name: ClassVar[str] = "auto"
     hedged: ClassVar[bool] = True
     banded: ClassVar[bool] = True
+    threadsafe: ClassVar[bool] = True
 
     def fit(self, data: Data) -> Posterior:
         if len(data.y) < 4 or not data.y.any():

@@ -5,7 +5,6 @@ In between, only those that were in contention are refitted.
 """
 
 import math
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -13,10 +12,12 @@ from typing import Any
 import numpy as np
 
 from asktell.surrogates.base import Data, Posterior
+from asktell.surrogates.compute import CORES_PAY_FROM, on_every_core
 from asktell.surrogates.gp.fitting import COLD_RUNS, Fit, restart_due, sample
 from asktell.surrogates.stack.members import MEMBERS
 from asktell.surrogates.stack.posterior import IN_CONTENTION, StackPosterior, residuals_of
 from asktell.surrogates.stack.sweeps import VOTES, SweptPosterior, is_swept
+from asktell.waiting import counted
 
 _ALL_MEMBERS_UP_TO = 450  # runs; past that, members qualify on a sample
 _QUIET = 0.03  # a held-out error, over the results' spread, that leaves too little room for noise to be worth a model
@@ -50,16 +51,26 @@ def stationary_stack(data: Data) -> StackPosterior:
     return stack
 
 
-def _searched(data: Data, names: Iterable[str], states: dict[str, Any], restart: bool) -> dict[str, Fit]:
+def _searched(data: Data, names: list[str], states: dict[str, Any], restart: bool) -> dict[str, Fit]:
     """The members whose hyperparameters could be found, each from its entry in `states`."""
-    fits: dict[str, Fit] = {}
-    for name in names:
+
+    def fit(name: str) -> Fit | None:
         with suppress(ArithmeticError):
-            if restart and MEMBERS[name].noisy and "plain" in fits and _error(fits["plain"].posterior) < _QUIET:
-                continue
-            if fit := MEMBERS[name].fit(replace(data, warm=states.get(name)), restart):
-                fits[name] = fit
-    return fits
+            return MEMBERS[name].fit(replace(data, warm=states.get(name)), restart)
+        return None
+
+    def fitted(names: list[str]) -> dict[str, Fit]:
+        large = len(data.y) >= CORES_PAY_FROM
+        found = on_every_core(fit, names, "model") if large else map(fit, counted(names, "model"))
+        return {name: each for name, each in zip(names, found, strict=True) if each}
+
+    if not restart:
+        return fitted(names)
+    fits = fitted([name for name in names if not MEMBERS[name].noisy])
+    with suppress(ArithmeticError):
+        if "plain" in fits and _error(fits["plain"].posterior) < _QUIET:
+            return fits
+    return fits | fitted([name for name in names if MEMBERS[name].noisy])
 
 
 def _blended(data: Data, fits: dict[str, Fit], swept: bool, review: bool) -> StackPosterior:

@@ -1,0 +1,178 @@
+"""Cholesky factors of a kernel matrix plus a diagonal: whole, or in strips that later runs add to."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakValueDictionary
+
+import torch
+from torch import Tensor
+
+from asktell.waiting import counted
+
+STRIP = 256  # runs
+STRIPS_FROM = 1024
+
+
+def nugget_floor(runs: int) -> float:
+    """The smallest nugget that float64 can carry. It rises in steps where a factor is worth keeping."""
+    return max(3e-14, 2.2e-16 * (runs if runs <= STRIPS_FROM else -(-runs // 2048) * 2048))
+
+
+def lower_solve(L: Tensor, B: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(L, B, upper=False)
+
+
+class Factor(ABC):
+    """L, where LLᵀ = K + diag(`diagonal`). The diagonal is raised where rounding has made that indefinite."""
+
+    diagonal: Tensor
+
+    @abstractmethod
+    def whiten(self, B: Tensor) -> Tensor:
+        """L⁻¹B."""
+
+    @abstractmethod
+    def weigh(self, B: Tensor) -> Tensor:
+        """L⁻ᵀB."""
+
+    @abstractmethod
+    def pivots(self) -> Tensor:
+        """The diagonal of L."""
+
+    @abstractmethod
+    def inverse_diagonal(self) -> Tensor:
+        """The diagonal of (LLᵀ)⁻¹."""
+
+
+class Whole(Factor):
+    """From the lower triangle of `K`, which may be a batch of matrices, for a study of so many `runs`."""
+
+    def __init__(self, K: Tensor, diagonal: Tensor, runs: int | None = None) -> None:
+        place = K.diagonal(0, -2, -1)
+        own, jitter = place.clone(), nugget_floor(runs or K.shape[-1])
+        while True:
+            place.add_(diagonal)
+            self.L, failed = torch.linalg.cholesky_ex(K)
+            place.copy_(own)
+            if not failed.any():
+                break
+            if jitter > 1e-3:
+                raise ArithmeticError("the kernel matrix is not positive definite")
+            jitter *= 10
+            diagonal = diagonal + jitter * (failed > 0)[..., None].to(diagonal)
+        self.diagonal = diagonal
+
+    def whiten(self, B: Tensor) -> Tensor:
+        return lower_solve(self.L, B)
+
+    def weigh(self, B: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.L.mT, B, upper=True)
+
+    def pivots(self) -> Tensor:
+        return self.L.diagonal(0, -2, -1)
+
+    def inverse_diagonal(self) -> Tensor:
+        return self.whiten(torch.eye(len(self.L), dtype=self.L.dtype, device=self.L.device)).square_().sum(0)
+
+    def inverse(self) -> Tensor:
+        return torch.cholesky_inverse(self.L).mT
+
+
+@dataclass(eq=False)
+class _Strip:
+    """Rows of L: what is `left` of the diagonal block, and that block. `squares` sums those of L⁻¹ down to here."""
+
+    left: Tensor
+    corner: Whole
+    squares: Tensor | None = None
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.left.shape[1], self.left.shape[1] + len(self.left))
+
+
+_in_use: "WeakValueDictionary[bytes, _Strip]" = WeakValueDictionary()  # by a digest of all that each depends on
+
+
+class Strips(Factor):
+    """For the `kernel` with these `parameters` at the (n, D) runs `X`, whose matrix is never held whole.
+
+    A strip depends only on the runs down to it, so those that a living factor already has are not made again. A factor
+    extended in that way has the very bits of one made afresh, and a reopened study goes on as the unbroken one does.
+    """
+
+    def __init__(
+        self, kernel: Callable[[Tensor, Tensor], Tensor], parameters: bytes, X: Tensor, diagonal: Tensor
+    ) -> None:
+        self._strips: list[_Strip] = []
+        digest = hashlib.sha256(parameters + str(X.device).encode() + _bytes(kernel(X[:STRIP], X[:STRIP])))
+        for start in counted(range(0, len(X), STRIP), "block of runs"):
+            rows = slice(start, start + STRIP)
+            digest.update(_bytes(X[rows]) + _bytes(diagonal[rows]))
+            if (strip := _in_use.get(digest.digest())) is None:
+                left = _forward(self._strips, kernel(X[rows], X[:start])) if start else X.new_zeros(STRIP, 0)
+                rest = torch.addmm(kernel(X[rows], X[rows]), left, left.T, alpha=-1)
+                strip = _in_use[digest.digest()] = _Strip(left, Whole(rest, diagonal[rows], start + STRIP))
+            self._strips.append(strip)
+        self.diagonal = torch.cat([strip.corner.diagonal for strip in self._strips])
+
+    def whiten(self, B: Tensor) -> Tensor:
+        return _Solve.apply(B, self._strips, True)
+
+    def weigh(self, B: Tensor) -> Tensor:
+        return _Solve.apply(B, self._strips, False)
+
+    def pivots(self) -> Tensor:
+        return torch.cat([strip.corner.pivots() for strip in self._strips])
+
+    def inverse_diagonal(self) -> Tensor:
+        squares = self.diagonal[:0]
+        for k, strip in enumerate(counted(self._strips, "held-out block")):
+            if strip.squares is None:
+                unit = squares.new_zeros(len(strip.left), strip.rows.stop)
+                unit[:, strip.rows].fill_diagonal_(1)
+                own = _backward(self._strips[: k + 1], unit).square_().sum(0)
+                strip.squares = own + torch.nn.functional.pad(squares, (0, len(unit)))
+            squares = strip.squares
+        return squares
+
+
+class _Solve(torch.autograd.Function):
+    """The solves work in place, which autograd cannot follow; but each is the other's derivative."""
+
+    @staticmethod
+    def forward(context: Any, B: Tensor, strips: list[_Strip], forward: bool) -> Tensor:
+        context.opposite = strips, not forward
+        return (_forward if forward else _backward)(strips, B.T.clone(memory_format=torch.contiguous_format)).T
+
+    @staticmethod
+    def backward(context: Any, *by: Tensor) -> tuple[Tensor, None, None]:
+        return _Solve.apply(*by, *context.opposite), None, None
+
+
+def _forward(strips: list[_Strip], W: Tensor) -> Tensor:
+    """WL⁻ᵀ, in place of the (m, n) `W`. With the right-hand sides as rows, BLAS is up to three times as fast."""
+    for strip, before, own in _along(strips, W):
+        if before.shape[1]:
+            own.addmm_(before, strip.left.T, alpha=-1)
+        own.copy_(strip.corner.whiten(own.T).T)
+    return W
+
+
+def _backward(strips: list[_Strip], W: Tensor) -> Tensor:
+    """WL⁻¹, in place."""
+    for strip, before, own in _along(strips[::-1], W):
+        own.copy_(strip.corner.weigh(own.T).T)
+        before.addmm_(own, strip.left, alpha=-1)
+    return W
+
+
+def _along(strips: list[_Strip], W: Tensor) -> Iterator[tuple[_Strip, Tensor, Tensor]]:
+    return ((strip, W[:, : strip.rows.start], W[:, strip.rows]) for strip in strips)
+
+
+def _bytes(tensor: Tensor) -> bytes:
+    return tensor.cpu().numpy().tobytes()
