@@ -15,17 +15,18 @@ class Conditioned:
 
     def __init__(self, posterior: Posterior) -> None:
         self.posterior = posterior
-        self.points = posterior.data.X[:0]
+        self.points = self._last = posterior.data.X[:0]
         self._factor = self.points.new_zeros(0, 0)  # Cholesky factor of the committed results' covariance
         self._latest: Tracked | None = None
 
     def commit(self, X: Tensor) -> None:
         """Count the (k, D) points as run."""
-        old, points = len(self.points), torch.cat([self.points, X.detach()])
-        block = self.posterior.covariance(points, X.detach())
+        X = X.detach()
+        old, points = len(self.points), torch.cat([self.points, X])
+        block = self.posterior.covariance(points, X)
         explained = torch.linalg.solve_triangular(self._factor, block[:old], upper=False)
         rest = block[old:] - explained.T @ explained
-        slack = self.posterior.noise_at(X.detach()) + 1e-10 * block[old:].diagonal().abs() + _TINY
+        slack = self.posterior.noise_at(X) + 1e-10 * block[old:].diagonal().abs() + _TINY
         for _ in range(60):  # rounding can leave a tiny covariance indefinite
             corner, failed = torch.linalg.cholesky_ex(rest + slack.diag())
             if not failed and (corner.diagonal().square() > slack / 2).all():
@@ -35,7 +36,11 @@ class Conditioned:
             raise ArithmeticError("the posterior covariance is not finite")
         factor = torch.block_diag(self._factor, corner)
         factor[old:, :old] = explained.T
-        self.points, self._factor = points, factor
+        self.points, self._factor, self._last = points, factor, X
+
+    def since(self, count: int) -> Tensor:
+        """The points after the first `count`. If they are the last commit, that very tensor, whose work is shared."""
+        return self._last if count + len(self._last) == len(self.points) else self.points[count:]
 
     def variance(self, X: Tensor) -> Tensor:
         """(m,) variance of the response. Asking again about the same tensor costs only the commits since."""
@@ -68,7 +73,7 @@ class Tracked:
         """(k, m) V, a row for each commit, such that the covariance has fallen by VᵀV."""
         done, points, factor = len(self._rows), self._conditioned.points, self._conditioned._factor
         if done < len(points):
-            rest = self.covariance_with(points[done:]).T - factor[done:, :done] @ self._rows
+            rest = self.covariance_with(self._conditioned.since(done)).T - factor[done:, :done] @ self._rows
             self._rows = torch.cat([self._rows, torch.linalg.solve_triangular(factor[done:, done:], rest, upper=False)])
         return self._rows
 

@@ -10,7 +10,6 @@ from torch import Tensor
 from asktell.criteria import Scorer
 from asktell.emulation.emulator import Emulator
 from asktell.selection.polishing import Polisher
-from asktell.surrogates.remembered import sharing
 
 _SHORTLIST = 2048
 _POLISHED = 16  # points of a batch; the later ones fill gaps, for which a candidate does as well
@@ -22,7 +21,7 @@ _NEW = 1e-5  # least distance from a polished point to any run
 
 def score_all(scorer: Scorer, U: Tensor) -> Tensor:
     """(m,) scores in bounded memory."""
-    return torch.cat([sharing()(scorer.score)(part) for part in U.split(_SHORTLIST)])
+    return torch.cat([scorer.score(part) for part in U.split(_SHORTLIST)])
 
 
 def shortlist(scorer: Scorer, U: Tensor, n: int, rng: np.random.Generator) -> np.ndarray:

@@ -18,6 +18,7 @@ from asktell.surrogates.compute import computing
 from asktell.surrogates.remembered import sharing
 
 _WIDENING = 0.6  # shared among the inputs, or in many dimensions the runs would lie outside the distributions' mass
+_MANY_RUNS = 4000  # past this, solving for a full sample would be most of an ask
 
 
 class Planner:
@@ -33,6 +34,7 @@ class Planner:
         self._criterion, self._fit, self._levels = criterion, fit, levels
         self._live = np.isin(table.status, LIVE)
         self._taken = self._space.to_unit(table.asked[self._live])
+        self._sample = SAMPLE // 2 if len(self._taken) > _MANY_RUNS else SAMPLE
         self._rng = np.random.default_rng([table.settings.seed, len(table.ids), 1])
 
     def choose(self, n: int) -> np.ndarray:
@@ -86,7 +88,7 @@ class Planner:
         context = self._context(X, listed is not None)
         acquisition = self._acquisition(context, taken)
         if listed is None:
-            probes = context.reference[SAMPLE:]
+            probes = context.reference[self._sample :]
             extra = [space.admit(U.cpu().numpy()) for U in (acquisition.suggest(), probes) if U is not None]
             X = unused(space, np.concatenate([X, *map(self._levelled, extra)]), taken)
         X = X[shortlist(acquisition, emulator.tensor(space.to_unit(X)), n, self._rng)]
@@ -95,7 +97,7 @@ class Planner:
     def _candidates(self, listed: np.ndarray | None, taken: np.ndarray, n: int) -> np.ndarray:
         if listed is not None:
             return unused(self._space, listed, taken)
-        places = fresh(self._space, max(SAMPLE // max(len(self._space.level_columns), 1), 3 * n), self._rng)
+        places = fresh(self._space, max(self._sample // max(len(self._space.level_columns), 1), 3 * n), self._rng)
         if self._space.fidelity:  # a second level at one place shows most of how the two relate
             places = np.concatenate([places, self._rng.permutation(self._table.X[self._live])[: SAMPLE // 16]])
         return unused(self._space, self._levelled(places), taken)
@@ -105,7 +107,7 @@ class Planner:
 
     def _context(self, candidates: np.ndarray, pool: bool) -> Context:
         space, emulator = self._space, self._fit()
-        sample = emulator.tensor(space.to_unit(self._settings.sample(SAMPLE, self._rng)))
+        sample = emulator.tensor(space.to_unit(self._settings.sample(self._sample, self._rng)))
         reference, weights = emulator.with_probes(sample, [] if pool else emulator.posteriors)
         U = emulator.tensor(space.to_unit(candidates))
         former = emulator.tensor(space.to_unit(self._table.X[~self._table.current]))

@@ -7,7 +7,6 @@ import torch
 
 from asktell.criteria import Scorer
 from asktell.space import Space
-from asktell.surrogates.remembered import sharing
 
 _ROUNDS = 8
 _LADDER = np.array([1 / 27, 1 / 9, 1 / 3, 1, 3])[:, None]
@@ -70,7 +69,6 @@ class Polisher:
         return np.concatenate(steps)
 
     @torch.enable_grad()
-    @sharing()
     def _climb(self, scorer: Scorer, U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(k,) scores and their (k, D) gradients, which are zero if autograd cannot pass after all."""
         stuck = np.full(len(U), -np.inf), np.zeros_like(U)

@@ -7,9 +7,10 @@ from functools import wraps
 from typing import Any, Generic, TypeVar
 
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 T = TypeVar("T")
-_MOST_SHARED = 2**26  # numbers
+_MOST_SHARED = 2**25  # numbers for one tensor of points
 
 
 class Remembered(Generic[T]):
@@ -28,19 +29,13 @@ class Remembered(Generic[T]):
         return last[1]
 
 
-class _Scope:
-    def __init__(self) -> None:
-        self.found: dict[tuple, tuple] = {}  # with the arguments, so that their identities stay taken
-        self.room = _MOST_SHARED
-
-
-_scope: ContextVar[_Scope | None] = ContextVar("scope", default=None)
+_scope: ContextVar[WeakIdKeyDictionary | None] = ContextVar("scope", default=None)
 
 
 @contextmanager
 def sharing() -> Iterator[None]:
-    """Within this, a `shared` method runs once for each tensor, while memory allows. A scope within starts empty."""
-    token = _scope.set(_Scope())
+    """Within this, a `shared` method runs once for each tensor, while memory allows."""
+    token = _scope.set(WeakIdKeyDictionary())
     try:
         yield
     finally:
@@ -48,18 +43,17 @@ def sharing() -> Iterator[None]:
 
 
 def shared(method: Callable[[Any, Tensor], Tensor]) -> Callable[[Any, Tensor], Tensor]:
-    """For a method of (m, D) points whose result no caller changes."""
+    """For a method of (m, D) points whose result no caller changes. Autograd's graphs are never shared."""
 
     @wraps(method)
     def once(owner: Any, X: Tensor) -> Tensor:
-        if (scope := _scope.get()) is None:
+        if (scope := _scope.get()) is None or X.requires_grad or X.is_inference():
             return method(owner, X)
-        key = method, id(owner), id(X), X._version
-        if key in scope.found:
-            return scope.found[key][0]
-        result = method(owner, X)
-        if result.numel() <= scope.room:
-            scope.found[key], scope.room = (result, owner, X), scope.room - result.numel()
+        found, key = scope.setdefault(X, {}), (method, owner, X._version)
+        if (result := found.get(key)) is None:
+            result = method(owner, X)
+            if sum(map(Tensor.numel, found.values())) + result.numel() <= _MOST_SHARED:
+                found[key] = result
         return result
 
     return once

@@ -17,7 +17,8 @@ R = TypeVar("R")
 
 
 class _Waiting(NamedTuple):
-    kind: tuple[Callable[[list], list], Hashable]
+    serve: Callable[[list], list]
+    kind: Hashable
     request: Any
     answer: Future
 
@@ -47,7 +48,7 @@ def pooled(serve: Callable[[list[T]], list[R]], kind: Hashable, request: T) -> R
     if (task := _task.get()) is None:
         return serve([request])[0]
     answer: Future[R] = Future()
-    task.waiting = _Waiting((serve, kind), request, answer)
+    task.waiting = _Waiting(serve, kind, request, answer)
     task.paused.release()
     return answer.result()
 
@@ -63,13 +64,13 @@ def together(works: Sequence[Callable[[], T]]) -> list[T]:
             kinds = [each.kind for _, each in waiting]
             kind = max(kinds, key=kinds.count)
             group = [(task, each) for task, each in waiting if each.kind == kind]
-            for (task, each), answer in zip(group, kind[0]([each.request for _, each in group]), strict=True):
+            for (task, each), answer in zip(group, group[0][1].serve([each.request for _, each in group]), strict=True):
                 each.answer.set_result(answer)
                 task.paused.acquire()
     finally:  # after an interrupt, each thread is unwound from where it waits
         for task in tasks:
             while task.thread.is_alive():
-                if (each := task.waiting) and not each.answer.done():
-                    each.answer.set_exception(SystemExit())
+                if (stuck := task.waiting) and not stuck.answer.done():
+                    stuck.answer.set_exception(SystemExit())
                 task.thread.join(0.01)
     return [task.result.result() for task in tasks]

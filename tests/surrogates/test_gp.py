@@ -16,10 +16,11 @@ from asktell.surrogates import GP, Data
 from asktell.surrogates.gp.borrowed import BorrowedKernel
 from asktell.surrogates.gp.descent import descend
 from asktell.surrogates.gp.fitting import Fit
-from asktell.surrogates.gp.kernels import ProductKernel, RadialKernel, SumKernel
+from asktell.surrogates.gp.kernels import RadialKernel, SumKernel
 from asktell.surrogates.gp.likelihood import Runs, is_tied, loss
 from asktell.surrogates.gp.model import Model, NoiseShape
 from asktell.surrogates.gp.posterior import GPPosterior
+from asktell.surrogates.gp.product import ProductKernel
 from asktell.surrogates.gp.scales import Bend
 from asktell.surrogates.gp.search import search
 from asktell.surrogates.gp.trend import trend_basis
@@ -129,7 +130,7 @@ def test_a_run_keeps_its_fold_as_the_study_grows_and_shares_it_with_its_replicat
     np.testing.assert_array_equal(twice.seen[:, :24], twice.seen[:, 24:])
 
 
-@pytest.mark.parametrize("n", [200, 620])  # the strips are kept, or made again
+@pytest.mark.parametrize("n", [200, 1200])  # the strips are kept, or made again
 def test_the_product_gradient_holds_across_strips(n):
     data = wavy(n=n)
     model = model_of("product", data)

@@ -76,3 +76,12 @@ def test_a_large_study_keeps_few_members_and_stays_accurate():
     new = designer.ask(4)
     assert len(engine_of(designer).adviser.emulator().posteriors[0].state["members"]) <= 3
     np.testing.assert_allclose(designer.predict(new).mean, problems.franke(new), atol=2e-3)
+
+
+@pytest.mark.slow
+def test_intervals_allow_for_fine_detail_that_a_fit_takes_for_noise():
+    X = torch.tensor(np.random.default_rng(0).random((1200, 2)))
+    y = 2 * X[:, 0] ** 2 + X[:, 1] - 1 + 1e-3 * torch.sin(900 * X.prod(1) + 400 * X[:, 0])
+    posterior = Stack().fit(Data(X[:200], y[:200], y[:200] * np.nan))
+    within = (posterior.mean(X[200:]) - y[200:]).abs() < 1.96 * posterior.error_variance(X[200:]).sqrt()
+    assert within.double().mean() > 0.9

@@ -16,9 +16,10 @@ from asktell.surrogates.breaks.boundary import Boundary
 from asktell.surrogates.breaks.cuts import Cut, probes
 from asktell.surrogates.breaks.sided import SidedKernel, with_sides
 from asktell.surrogates.compute import computing, gradient_of
-from asktell.surrogates.gp.kernels import ProductKernel, RadialKernel
+from asktell.surrogates.gp.kernels import RadialKernel
 from asktell.surrogates.gp.likelihood import Runs, loss
 from asktell.surrogates.gp.model import Model
+from asktell.surrogates.gp.product import ProductKernel
 from asktell.surrogates.treed.fork import Fork
 from asktell.surrogates.treed.leaves import LeafPosterior, model_of
 from asktell.surrogates.treed.posterior import TreedPosterior

@@ -12,9 +12,10 @@ from asktell.surrogates.base import Data
 from asktell.surrogates.breaks.cuts import Cut
 from asktell.surrogates.breaks.sided import Break, SidedKernel, SidedPosterior, with_sides
 from asktell.surrogates.gp.fitting import Fit
-from asktell.surrogates.gp.kernels import DenseKernel, ProductKernel, RadialKernel
+from asktell.surrogates.gp.kernels import DenseKernel, RadialKernel
 from asktell.surrogates.gp.likelihood import solve
 from asktell.surrogates.gp.model import Model
+from asktell.surrogates.gp.product import ProductKernel
 from asktell.surrogates.layout import region_of
 
 _EXACT = 8.0  # log evidence for each run, past which two fits differ only in how far their searches went

@@ -113,8 +113,16 @@ class _Whitened:
         self._freedom = len(y) - terms.shape[1]
         volume = np.log(root.diagonal()).sum() - math.log(abs(R[0, 0]))
         self.evidence = volume - (len(y) - 1) / 2 * math.log(self._misfit)
-        self.residuals = self.columns @ self.y / np.square(self.columns).sum(1)  # leave-one-out
+        self._precision, self._weights = self.columns @ self.columns.T, self.columns @ self.y
+        self.residuals = self._weights / self._precision.diagonal()  # leave-one-out
         self.error = np.abs(self.residuals).mean()
+
+    def _running_products(self, order: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the (n, k) regressors cut off after each run in `order`, whitened: with each other, and with `y`."""
+        precision = self._precision[order][:, order]
+        before = np.tril(precision, -1) @ factors + precision.diagonal()[:, None] / 2 * factors
+        half = np.cumsum(factors[:, :, None] * before[:, None], 0)
+        return half + half.transpose(0, 2, 1), np.cumsum(factors * self._weights[order, None], 0)
 
     def best_cut(self, X: np.ndarray, axis: int) -> Finding:
         """All the gaps of `axis` at once: whitened regressors are running sums over the runs in order."""
@@ -125,9 +133,10 @@ class _Whitened:
         if not len(ends) or self._freedom < _SPARE + 1:
             return Finding(-math.inf, None, X[:, :0], 0.0)
         factors = [np.ones(len(x)), x, *(np.delete(X[order], axis, 1).T if width <= _VARYING_UP_TO else [])]
-        H = np.cumsum(np.stack(factors, 1)[:, :, None] * self.columns[order][:, None], axis=0)[ends]
-        H[:, 1] -= (x[ends] + x[ends + 1])[:, None] / 2 * H[:, 0]
-        gram, along = H @ H.transpose(0, 2, 1), H @ self.y
+        gram, along = self._running_products(order, np.stack(factors, 1))
+        gram, along, middles = gram[ends], along[ends], (x[ends] + x[ends + 1])[:, None] / 2
+        for products in (gram, gram.transpose(0, 2, 1), along[..., None]):  # the hinge starts at the cut
+            products[:, 1] -= middles * products[:, 0]
         diagonal = np.einsum("cii->ci", gram)
         diagonal += 1e-9 * diagonal.max()
         prior = np.log((x[ends] - x[ends + 1]).clip(0.1 / len(x)) / width)

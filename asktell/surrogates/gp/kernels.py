@@ -4,7 +4,7 @@ During a search every raw parameter, and the points given to `gram`, may have a 
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import gpytorch
@@ -13,11 +13,9 @@ from torch import Tensor
 
 from asktell.surrogates.compute import squared_distances_to
 from asktell.surrogates.gp.bends import Bent
-from asktell.surrogates.gp.profiles import BITS, PROFILES
+from asktell.surrogates.gp.profiles import PROFILES
 
 Pullback = Callable[[Tensor], None]
-_BLOCK = 2**16  # numbers that stay in a core's cache
-_KEPT = 2**20  # numbers that are quicker to keep than to make again
 
 
 class Range(NamedTuple):
@@ -61,7 +59,7 @@ class DenseKernel(Parameters, gpytorch.kernels.Kernel):
         return None
 
 
-class _Scaled(DenseKernel):
+class ScaledKernel(DenseKernel):
     """A kernel on centred inputs with a length scale each, and optionally a logarithmic stretch of each axis."""
 
     has_lengthscale = True
@@ -96,8 +94,8 @@ class _Scaled(DenseKernel):
         B = A if x2 is x1 else self.features(x2)[0]
         if diag:
             return torch.stack([self._against(b[None])(a[None])[0, 0] for a, b in zip(A, B, strict=True)])
-        between, rows = self._against(B), max(1, _BLOCK // max(self._working_space(B), 1))
-        if len(A) <= rows or (not A.is_cpu and len(A) * self._working_space(B) < 2**26):
+        between, rows = self._against(B), max(1, block_size(B) // max(self._working_space(B), 1))
+        if len(A) <= rows:
             return between(A)
         if A.requires_grad or B.requires_grad:
             return torch.cat([between(part) for part in A.split(16 * rows)])
@@ -115,7 +113,7 @@ class _Scaled(DenseKernel):
         return len(B)
 
 
-class RadialKernel(_Scaled):
+class RadialKernel(ScaledKernel):
     """A profile of the length-scaled distance, which may also count along learned directions that start as given.
 
     Args:
@@ -183,64 +181,6 @@ class RadialKernel(_Scaled):
         return K, pullback
 
 
-class ProductKernel(_Scaled):
-    """∏ⱼ (1 − aⱼ + aⱼ kⱼ) of Gaussian kⱼ: every order of interaction, the higher ones fading as the shares aⱼ fall."""
-
-    def __init__(self, width: int, *, warped: bool = False) -> None:
-        super().__init__(width, 0.5, warped)
-        self._add("raw_share", torch.full((width,), -0.5 * math.log(width)), Range(-25, 10, -0.5 * math.log(width), 3))
-
-    def _working_space(self, B: Tensor) -> int:
-        return B.numel() // 2
-
-    def _against(self, B: Tensor) -> Callable[[Tensor], Tensor]:
-        share = torch.sigmoid(self.raw_share)[:, None, None]
-        columns, bits, rest = B.T.contiguous()[:, None], share.log2(), 1 - share
-
-        def between(A: Tensor) -> Tensor:
-            gap = A.T.contiguous()[..., None] - columns
-            if gap.requires_grad:
-                return (_shares_at(gap, bits) + rest).prod(0)
-            return _shares_at(gap, bits, out=gap).add_(rest).prod(0)
-
-        return between
-
-    def gram(self, X: Tensor) -> tuple[Tensor, Pullback]:
-        features, through_features = self.features(X)
-        Z, share = features.mT.contiguous(), torch.sigmoid(self.raw_share)
-        n, bits, rest = X.shape[-2], share.log2()[..., None, None], (1 - share)[..., None, None]
-        K, rows = X.new_zeros(*Z.shape[:-2], n, n), max(4, _BLOCK // Z.numel())
-
-        def strips() -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
-            """Of the lower triangle: half the work, and it stays in the cache."""
-            for start in range(0, n, rows):
-                gap = Z[..., start : start + rows, None] - Z[..., None, : start + rows]
-                parts = _shares_at(gap, bits)
-                yield slice(start, start + rows), gap, parts, parts + rest
-
-        kept = list(strips()) if n * Z.numel() < _KEPT else None
-        for place, _, _, factors in kept or strips():
-            K[..., place, : place.stop] = factors.prod(-3)
-
-        def pullback(W: Tensor) -> None:
-            G = (W * K).tril_(-1)
-            by_feature, by_share = torch.zeros_like(Z), torch.zeros_like(share)
-            for place, gap, parts, factors in kept or strips():
-                H = parts.div_(factors).mul_(G[..., None, place, : place.stop])
-                by_share += H.sum((-2, -1))
-                by_feature[..., : place.stop] += H.mul_(gap).sum(-2)
-                by_feature[..., place] -= H.sum(-1)
-            self.raw_share.grad = 2 * (by_share - share * G.sum((-2, -1))[..., None])
-            through_features(2 * by_feature.mT)
-
-        return K, pullback
-
-
-def _shares_at(gap: Tensor, bits: Tensor, out: Tensor | None = None) -> Tensor:
-    """a exp(−gap² / 2), where `bits` is log₂ a."""
-    return torch.addcmul(bits, gap, gap, value=-BITS / 2, out=out).exp2_()
-
-
 class LinearKernel(DenseKernel):
     """A plane through the middle of the cube, with independent slopes."""
 
@@ -281,6 +221,11 @@ class SumKernel(DenseKernel):
     def scales(self) -> Tensor | None:
         broad, fine = self.broad.scales(), self.fine.scales()
         return None if broad is None or fine is None else torch.minimum(broad, fine)
+
+
+def block_size(like: Tensor) -> int:
+    """How many numbers to work on at once: what stays in a core's cache, or what keeps a GPU busy."""
+    return 2**16 if like.is_cpu else 2**24
 
 
 def parabola_terms(X: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """A GP's parts, and their hyperparameters as one vector with bounds and a prior."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import gpytorch
@@ -112,7 +112,7 @@ class Model(gpytorch.Module):
             parameter.grad, parameter.data = None, part.view((*vector.shape[:-1], *shape))
             parameter.requires_grad = tracked
 
-    def form(self) -> Hashable:
+    def form(self) -> Any:
         """Equal for models whose losses differ only by their data."""
         parts = tuple((type(part), getattr(part, "profile", None)) for part in self.modules())
         ranges = np.array([self.low, self.high, self._centre, self._spread]).tobytes()

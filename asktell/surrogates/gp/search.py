@@ -1,5 +1,6 @@
 """The search for a GP's posterior mode. Searches on models of one form are a batch, whichever output they serve."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -15,17 +16,16 @@ from asktell.surrogates.gp.model import Model
 from asktell.surrogates.together import pooled
 
 _BATCH_ELEMENTS = 2**19  # beyond this, a batch leaves the cache and is slower than a loop
-_WORTH_A_CORE = 4  # searches
+_WORTH_A_CORE = 40_000  # numbers in the kernel matrices of half a batch
 
 Found = tuple[np.ndarray, np.ndarray]
 
 
-class _Request(NamedTuple):
+class _Start(NamedTuple):
     model: Model
-    runs: list[Runs]
-    starts: np.ndarray
+    runs: Runs
+    vector: np.ndarray
     steps: int
-    tied: bool
 
 
 def search(model: Model, data: Data, starts: Sequence[np.ndarray], steps: int, seen: np.ndarray | None = None) -> Found:
@@ -35,7 +35,8 @@ def search(model: Model, data: Data, starts: Sequence[np.ndarray], steps: int, s
     else:
         runs = [Runs.to_search(data.subset(rows), model) for rows in seen]
     tied = is_tied(model, data)
-    return pooled(_serve, (model.form(), tied), _Request(model, runs, np.array(starts), steps, tied))
+    request = [_Start(model, own, start, steps) for own, start in zip(runs, starts, strict=True)]
+    return pooled(lambda requests: _serve(requests, tied), (model.form(), tied), request)
 
 
 def optimise(model: Model, data: Data, starts: Sequence[np.ndarray], steps: int) -> float:
@@ -57,32 +58,32 @@ def sharpen(model: Model, data: Data) -> None:
         model.low, model.high = low, high
 
 
-def _serve(requests: list[_Request]) -> list[Found]:
-    """A large batch is mostly arithmetic, which two cores can share."""
-    half = len(requests) // 2
-    if sum(len(request.starts) for request in requests[:half]) < _WORTH_A_CORE:
-        return _search_all(requests)
-    return [found for part in on_every_core(_search_all, [requests[:half], requests[half:]]) for found in part]
+def _serve(requests: list[list[_Start]], tied: bool) -> list[Found]:
+    starts = [start for request in requests for start in request]
+    model, half = starts[0].model, len(starts) // 2
+    parts = [(model, starts)]
+    if model.batched and half * len(starts[0].runs.y) ** 2 >= _WORTH_A_CORE:
+        parts = [(model, starts[:half]), (copy.deepcopy(model), starts[half:])]
+    found = zip(*on_every_core(lambda part: _descend(*part, tied), parts), strict=True)
+    ends = np.cumsum([len(request) for request in requests[:-1]], dtype=int)
+    return list(zip(*(np.split(np.concatenate(each), ends) for each in found), strict=True))
 
 
-def _search_all(requests: list[_Request]) -> list[Found]:
-    model, tied, counts = requests[0].model, requests[0].tied, [len(request.starts) for request in requests]
-    each, held = [runs for request in requests for runs in request.runs], model.vector
-
-    @lru_cache(len(each))
+def _descend(model: Model, starts: list[_Start], tied: bool) -> Found:
+    @lru_cache(len(starts))
     def runs(searches: tuple[int, ...]) -> Runs:
-        return Runs.stacked([each[k] for k in searches])
+        return Runs.stacked([starts[k].runs for k in searches])
 
     def losses(vectors: np.ndarray, searches: list[int]) -> Found:
         if len(searches) == 1:
-            return loss(model, vectors[0], each[searches[0]], tied)
+            return loss(model, vectors[0], starts[searches[0]].runs, tied)
         return loss(model, vectors, runs(tuple(searches)), tied)
 
-    size = max(len(runs.y) for runs in each) if model.batched else math.inf
-    starts, steps = np.vstack([r.starts for r in requests]), np.repeat([r.steps for r in requests], counts)
-    found = descend(in_batches(losses, size), starts, model.low, model.high, steps)
+    held, size = model.vector, max(len(start.runs.y) for start in starts) if model.batched else math.inf
+    vectors, steps = np.array([start.vector for start in starts]), np.array([start.steps for start in starts])
+    found = descend(in_batches(losses, size), vectors, model.low, model.high, steps)
     model.load(held)
-    return list(zip(*(np.split(part, np.cumsum(counts)[:-1]) for part in found), strict=True))
+    return found
 
 
 def in_batches(losses: Callable[[np.ndarray, list[int]], Any], runs: float) -> Losses:

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from asktell.surrogates.base import Data
 from asktell.surrogates.gp.fitting import FEW_RUNS, Fit
-from asktell.surrogates.gp.kernels import DenseKernel, LinearKernel, ProductKernel, RadialKernel, SumKernel
+from asktell.surrogates.gp.kernels import DenseKernel, LinearKernel, RadialKernel, SumKernel
 from asktell.surrogates.gp.model import Model, NoiseShape
+from asktell.surrogates.gp.product import ProductKernel
 from asktell.surrogates.gp.scales import Bend, Logarithm
 from asktell.surrogates.gp.trend import trend_degree
 

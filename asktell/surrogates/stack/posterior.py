@@ -37,12 +37,6 @@ def _shrinkage(data: Data) -> Tensor:
     return ((4 * noise.median() + _PRECISE) / (noise + _PRECISE)).clamp_max(1).sqrt()
 
 
-def _unseen(member: Posterior) -> float:
-    """How much less sure `member` is between the runs than at one held out, as when its neighbours give it away."""
-    between = member.variance(between_runs(member.data)).mean()
-    return (between - 2 * member.leave_one_out().variance.mean()).clamp_min(0).item()
-
-
 class StackPosterior(Posterior):
     """The mean is a weighted sum over `members`: name → (weight, posterior), heaviest first.
 
@@ -56,7 +50,10 @@ class StackPosterior(Posterior):
         super().__init__(data)
         self._names = list(fitted)
         self._residuals = np.column_stack([residuals_of(member) for member in fitted.values()])
-        self._unseen = np.array([_unseen(member) for member in fitted.values()])
+        betweens = {member: member.variance(between_runs(data)).mean() for member in fitted.values()}
+        # How much less sure each is between the runs than at one held out, as when its neighbours give it away.
+        unseen = [between - 2 * member.leave_one_out().variance.mean() for member, between in betweens.items()]
+        self._unseen = torch.stack(unseen).clamp_min(0).cpu().numpy()
         self._squares = np.square(self._residuals).mean(0) + 1e-100
         self._noise = min(
             list(fitted.values())[self._squares.argmin()].noise_at(data.X).mean().item(), 0.9 * self._squares.min()
@@ -67,6 +64,7 @@ class StackPosterior(Posterior):
         self._weights = without_slight(self._weigh(np.ones(len(data.y), bool)))
         ranked = [k for k in np.argsort(-self._weights, kind="stable") if self._weights[k]]
         self.members = {self._names[k]: (float(self._weights[k]), fitted[self._names[k]]) for k in ranked}
+        self._between = {member: betweens[member] for _, member in self.members.values()}
         first, *others = self.members.values()
         self._leaders = [first, *(second for second in others[:1] if second[0] > self._RUNNER_UP * first[0])]
         self.noise = float(np.average([m.noise for _, m in self._leaders], weights=[w for w, _ in self._leaders]))
@@ -109,7 +107,15 @@ class StackPosterior(Posterior):
         return _blend(self._leaders, lambda member: member.noise_at(X))
 
     def error_variance(self, X: Tensor) -> Tensor:
-        return self._factor(X) * self.variance(X) + self._doubt(X)
+        return self._factor(X) * (self.variance(X) + self._detail) + self._doubt(X)
+
+    @cached_property
+    def _detail(self) -> float:
+        """Slight noise that no replicate confirms is mostly what the kernels miss, and does not average out."""
+        data = self.data
+        if not data.noise.isnan().all() or len(data.X.unique(dim=0)) < len(data.y):
+            return 0.0
+        return self.noise / (1 + (self.noise / _PRECISE) ** 2)
 
     def hardness(self, X: Tensor) -> Tensor:
         return self._factor(X) + self._doubt(X) / (self.variance(X) + self.noise)
@@ -120,7 +126,7 @@ class StackPosterior(Posterior):
     @cached_property
     def _tempering(self) -> float:
         """A smooth model has the error fall steeply as a run comes nearer. At a jump or a wiggle it does not."""
-        between = self.variance(between_runs(self.data)).mean() + self.noise
+        between = _blend(self._leaders, self._between.__getitem__) + self.noise
         factor = (self.validated.expected.mean() / between.clamp_min(1e-30)).pow(_TEMPERING).clamp(1, 4)
         unresolved = self.validated.residuals.square().mean().sqrt() / _RESOLVED
         return factor.pow(unresolved.clamp_max(1)).item()

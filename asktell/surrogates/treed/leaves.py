@@ -12,6 +12,7 @@ from asktell.surrogates.base import Data
 from asktell.surrogates.gp.kernels import LinearKernel, Pullback, RadialKernel
 from asktell.surrogates.gp.model import Model
 from asktell.surrogates.gp.posterior import GPPosterior
+from asktell.surrogates.gp.search import optimise
 
 KINDS = ("linear", "gaussian", "matern52", "oblique")
 VARIANCE_SHAPE, VARIANCE_SCALE = 0.25, 1e-3  # of the inverse-gamma prior on a leaf's σ²
@@ -89,7 +90,7 @@ def tuned(data: Data, models: dict[str, Model], starts: dict[str, Setting]) -> l
             slope = torch.nn.functional.normalize((data.y - data.y.mean()) @ data.X, dim=0)
             start, steps = np.concatenate([models["matern52"].vector, 2 * slope.cpu().numpy(), np.zeros(width)]), 60
         with suppress(ArithmeticError):
-            loss = models[kind].optimise(data, [start], steps)
+            loss = optimise(models[kind], data, [start], steps)
             setting = Setting(kind, tuple(models[kind].vector.tolist()), fitted=True)
             found.append((loss + setting.price, setting))
     return [setting for _, setting in sorted(found)]

@@ -1,0 +1,107 @@
+"""A factor in strips, against a dense one."""
+
+import numpy as np
+import pytest
+import torch
+
+from asktell import Designer
+from asktell.surrogates import Data
+from asktell.surrogates.gp.factor import STRIP, STRIPS_FROM, Strips
+from asktell.surrogates.gp.kernels import RadialKernel
+from asktell.surrogates.gp.model import Model
+from asktell.surrogates.gp.posterior import GPPosterior
+
+X = torch.tensor(np.random.default_rng(0).random((STRIPS_FROM + 90, 3)))
+
+
+def kernel(A, B):
+    return torch.exp(-torch.cdist(A, B, p=1))
+
+
+def strips(n, kernel=kernel, parameters=b"", nugget=1e-3):
+    return Strips(kernel, parameters, X[:n], X.new_full((n,), nugget))
+
+
+@pytest.mark.parametrize("n", [2 * STRIP, 2 * STRIP + 1, 700])
+def test_strips_solve_as_numpy_does(n):
+    K = kernel(X[:n], X[:n]).numpy() + 1e-3 * np.eye(n)
+    L, B = np.linalg.cholesky(K), X[:n].clone()
+    with torch.device("meta"):
+        factor = strips(n)
+        found = factor.whiten(B), factor.weigh(B), factor.pivots(), factor.inverse_diagonal()
+    expected = np.linalg.solve(L, B), np.linalg.solve(L.T, B), L.diagonal(), np.linalg.inv(K).diagonal()
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-10)
+    assert torch.equal(B, X[:n])
+
+
+def test_autograd_passes_through_the_solves_twice():
+    factor, mixes = strips(300), torch.ones(3, 2, dtype=torch.float64, requires_grad=True)
+    for check in (torch.autograd.gradcheck, torch.autograd.gradgradcheck):
+        assert check(lambda mixes: factor.whiten(X[:300] @ mixes).square().sum(0), mixes)
+
+
+def test_new_runs_extend_a_living_factor_to_the_very_bits_of_a_fresh_one():
+    rows = []
+
+    def counting(A, B):
+        rows.append(len(A) * len(B))
+        return kernel(A, B)
+
+    def bits(factor):
+        return torch.cat([factor.whiten(X[:800])[:, 0], factor.inverse_diagonal()])
+
+    fresh = bits(strips(800, counting))
+    whole, earlier = sum(rows), strips(790, counting)
+    earlier.inverse_diagonal()
+    rows.clear()
+    assert torch.equal(bits(strips(800, counting)), fresh)
+    assert sum(rows) == STRIP**2 + 32 * 800 < whole / 4
+
+
+@pytest.mark.parametrize("change", [{"nugget": 1e-2}, {"kernel": lambda A, B: kernel(A, B) ** 2}])
+def test_a_factor_of_another_matrix_is_not_taken_over(change):
+    living = strips(600)
+    assert not torch.isclose(strips(600, **change).pivots()[1:], living.pivots()[1:], rtol=1e-9).any()
+
+
+def test_a_repeated_run_raises_the_diagonal_of_its_own_strip_only():
+    twinned = torch.cat([X[:300], X[:40]])
+    factor = Strips(kernel, b"", twinned, twinned.new_zeros(340))
+    assert not factor.diagonal[:STRIP].any() and 0 < factor.diagonal[-1] < 1e-9
+
+
+@torch.no_grad()
+def test_a_large_posterior_is_ordinary_kriging():
+    model, y = Model(RadialKernel("matern32", 3), 0, None, X), torch.sin(5 * X.sum(1))
+    posterior, points = GPPosterior(model, Data(X, y, y * np.nan)), X[:5] / 2
+    K = model.kernel.forward(X, X) + model.nugget(X).diag()
+    bordered = np.block([[K.numpy(), np.ones((len(y), 1))], [np.ones((1, len(y))), np.zeros((1, 1))]])
+    right = np.vstack([model.kernel.forward(X, points), np.ones(5)])
+    weights, inverse = np.linalg.solve(bordered, right), np.linalg.inv(bordered)[:-1, :-1]
+    np.testing.assert_allclose(posterior.mean(points), y.numpy() @ weights[:-1], rtol=1e-7)
+    np.testing.assert_allclose(posterior.variance(points) / posterior.amplitude, 1 - (weights * right).sum(0), 1e-5)
+    np.testing.assert_allclose(y - posterior.leave_one_out().mean, inverse @ y.numpy() / inverse.diagonal(), atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_large_study_extends_its_factors_and_goes_on_alike_when_reopened(tmp_path):
+    def simulate(X):
+        return np.sin(4 * X).prod(1) + 1 / (1 + 9 * X.sum(1))
+
+    def factors(designer):
+        return [
+            m.__dict__.get("_inner", m)._solution.factor
+            for _, m in designer._engine.adviser.emulator().posteriors[0].members.values()
+        ]
+
+    with torch.device("meta"):
+        designer = Designer([(0, 1)] * 3, path=tmp_path / "study", seed=0)
+        designer.tell(X.numpy(), simulate(X.numpy()))
+        asked = designer.ask(4)
+        before = [factor._strips[0] for factor in factors(designer)]
+        designer.tell(asked, simulate(asked))
+        kept = designer.predict(X.numpy()[:50] / 2)
+    assert any(factor._strips[0] in before for factor in factors(designer))
+    del designer, before
+    np.testing.assert_array_equal(Designer.open(tmp_path / "study").predict(X.numpy()[:50] / 2), kept)
