@@ -9,7 +9,7 @@ from scipy.stats import qmc
 
 from asktell import Designer, problems
 from asktell.designer import engine_of
-from asktell.surrogates import GP, Data
+from asktell.surrogates import GP, Data, Stack
 from asktell.surrogates.gp.scales import Bend, Logarithm, ScaledPosterior
 from asktell.surrogates.stack.weights import simplex_least_squares
 

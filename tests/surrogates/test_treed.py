@@ -10,7 +10,7 @@ import torch
 from scipy.stats import qmc
 
 from asktell import Choice, Designer, InputError
-from asktell.surrogates import GP, Data, Treed
+from asktell.surrogates import GP, Data, Stack, Treed
 from asktell.surrogates.breaks import fit_if_broken
 from asktell.surrogates.breaks.boundary import Boundary
 from asktell.surrogates.breaks.cuts import Cut, probes
@@ -331,3 +331,10 @@ def test_leave_one_out_claims_no_skill_on_noise():
         posterior = Treed().fit(data_of(points(24, seed=seed), (y := (y - y.mean()) / y.std())))
         errors.append((posterior.leave_one_out().mean - y).norm() / y.norm())
     assert np.mean(errors) > 0.95
+
+
+def test_a_run_at_the_far_end_of_a_lopsided_gap_does_not_count_against_the_break():
+    X = points(48)
+    X[:6, 0] = X.new_tensor([0.599, 0.5999, 0.599999, 0.600001, 0.600002, 0.6001])
+    posterior = Stack().fit(data_of(X, cliff(X)))
+    assert list(posterior.members) == ["broken"]

@@ -104,7 +104,8 @@ class SidedPosterior(Posterior):
             chance, jump = each.above_without(data.X), self._jump(inner.data.X, k)
             astray = chance - inner.data.X[:, data.X.shape[1] + k]
             mean, variance = mean + astray * jump, variance + chance * (1 - chance) * jump.square()
-            if (unsure := _unsure(chance)).any():
+            # A run that ends a cut's gap is in the sliver, however lopsided the gap that it leaves.
+            if (unsure := chance.frac() > 0 if isinstance(each, Cut) else _unsure(chance)).any():
                 volume = each.width if isinstance(each, Cut) else _unsure(each.above(region_of(data))).double().mean()
                 self.relevance[unsure] = self.relevance[unsure].clamp_max(volume * len(mean) / unsure.sum())
             self.densities += (1 - astray.abs()).clamp_min(1e-3).log()
