@@ -4,8 +4,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from asktell.drivers.command import Command
 from asktell.drivers.evaluation import Evaluator
 from asktell.drivers.outcome import Expected
@@ -34,7 +32,7 @@ class Binding:
         simulator, space, versions = self._simulator, settings.space, self._study.versions
         added = [name for name in space.names if name not in versions[0].space.names]
         if isinstance(simulator, Command):
-            example = space.as_dict(space.from_cube(np.full((1, space.dimension), 0.5))[0])
+            example = space.example()
             if settings is not self._first:
                 simulator = simulator._reread()
             simulator = simulator._for_study(example, settings, self._study.path, local=self._local, added=added)

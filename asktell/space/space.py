@@ -157,6 +157,10 @@ class Space:
         """(n,) of a run at each point; all 1 without a fidelity."""
         return np.array([1.0] if self.fidelity is None else list(self.fidelity.costs.values()))[self.ranks(X)]
 
+    def example(self) -> dict[str, Any]:
+        """The middle of the space by name, whatever the constraints say."""
+        return self.as_dict(self.from_cube(np.full((1, self.dimension), 0.5))[0])
+
     def as_dict(self, x: np.ndarray) -> dict[str, Any]:
         """One row of X by name, in plain Python values."""
         columns = self.region.encode(np.asarray(x)[None]).T

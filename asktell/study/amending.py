@@ -10,6 +10,7 @@ from asktell.errors import InputError
 from asktell.space import Space
 from asktell.space.amending import amended_space
 from asktell.space.units import same_unit
+from asktell.study.code import ROLES
 from asktell.study.ledger import Amendment, Version
 from asktell.study.outputs import Field, Output, field_to_json, parse_outputs
 from asktell.study.records import Point, Record, Values, as_points
@@ -57,6 +58,34 @@ def amendment(
         raise InputError(f"The runs that the study has do not fit the new space. {error}") from None
 
 
+def replayed(
+    known: Settings, stored: Settings, later: Version, space: Any, fill: Any, changes: Mapping[str, Any]
+) -> Settings | None:
+    """The settings that an amendment makes of the `known` ones, if it is the very one that led to `later`."""
+    try:
+        new = amendment(replace(known, **roles_in(vars(stored))), [], later.first_id, space, fill, changes).version
+    except InputError:
+        return None
+    stated = replace(new.settings, given=frozenset(later.settings.to_json()) - {"space"})
+    return None if new.fill != later.fill or stated.differences(later.settings) else new.settings
+
+
+def roles_in(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The criterion and the surrogate, if they are among the `options`."""
+    return {role: options[role] for role in ROLES if role in options}
+
+
+def version_like(settings: Settings, versions: Sequence[Settings], path: object) -> int:
+    """The place of the latest of the `versions` of the study at `path` that `settings` describe."""
+    conflicts = [settings.differences(version) for version in versions]
+    if all(conflicts):
+        remedy = "Choose another path, open that study as it is (in Python, with Designer.open), or amend it."
+        if any(conflict.startswith(ROLES) for conflict in conflicts[-1]):
+            remedy += " Designer.open also takes another criterion or surrogate."
+        raise InputError(f"{path} holds a different study: {'; '.join(conflicts[-1])}. {remedy}")
+    return max(index for index, found in enumerate(conflicts) if not found)
+
+
 def restated(rows: Sequence[Any], old: Settings, later: Sequence[Version]) -> list[Any]:
     """Records or told results, from the terms of the settings `old` to those of the last of the `later` versions."""
     settings, fill = later[-1].settings, {name: v for version in later for name, v in version.fill.items()}
@@ -100,8 +129,9 @@ def _checked_fill(fill: Mapping[str, Any], old: Space, new: Space, *, needed: bo
             f"The runs so far need a value of {lacking[0]}. "
             f"Give fill={{{lacking[0]!r}: VALUE}}, or --fill {lacking[0]}=VALUE."
         )
-    example = new.as_dict(new.from_cube(np.full((1, new.dimension), 0.5))[0])
-    return {name: value for name, value in new.as_dict(new.parse(example | dict(fill))[0]).items() if name in fill}
+    return {
+        name: value for name, value in new.as_dict(new.parse(new.example() | dict(fill))[0]).items() if name in fill
+    }
 
 
 def _outputs(old: Settings, given: Any, space: Space) -> Any:

@@ -85,7 +85,7 @@ def _known(known: Any, settings: Settings) -> tuple[dict[str, np.ndarray], int |
             f"The known inputs must have one number of values, from 1 to {MOST_EXPERIMENTS}, not {counts}."
         )
     count = max(counts, default=None)
-    columns = space.as_dict(space.from_cube(np.full((1, space.dimension), 0.5))[0]) | given
+    columns = space.example() | given
     X = space.parse({name: list(v) if np.ndim(v) else [v] * (count or 1) for name, v in columns.items()})
     return {name: X[:, space.names.index(name)] for name in given}, count
 

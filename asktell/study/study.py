@@ -17,7 +17,7 @@ import numpy as np
 
 from asktell.errors import DataWarning, ExhaustedError, InputError
 from asktell.space import Space
-from asktell.study.amending import amendment, restated
+from asktell.study.amending import amendment, replayed, restated, roles_in, version_like
 from asktell.study.aside import announcements, lacks_logarithm, set_aside
 from asktell.study.asking import spares_after, still_good
 from asktell.study.code import ROLES, Code, require_code
@@ -52,7 +52,7 @@ class Study:
             study = cls(settings, folder or Memory())
         else:
             study = cls(folder.settings(), folder)
-            study._seen = study._version_like(settings)
+            study._seen = version_like(settings, study.versions, study.path)
         code = {role: getattr(settings, role) for role in ROLES if role in settings.given}
         study._code.lend(study._ledger.versions[study._seen].settings, settings.space, **code)
         study.require_code()
@@ -67,15 +67,6 @@ class Study:
         parts = {name: part for name, part in (("criterion", criterion), ("surrogate", surrogate)) if part is not None}
         study.lend(space, **parts)
         return study
-
-    def _version_like(self, settings: Settings) -> int:
-        conflicts = [settings.differences(version.settings) for version in self._ledger.versions]
-        if all(conflicts):
-            remedy = "Choose another path, open that study as it is (in Python, with Designer.open), or amend it."
-            if any(conflict.startswith(ROLES) for conflict in conflicts[-1]):
-                remedy += " Designer.open also takes another criterion or surrogate."
-            raise InputError(f"{self.path} holds a different study: {'; '.join(conflicts[-1])}. {remedy}")
-        return max(index for index, found in enumerate(conflicts) if not found)
 
     def lend(self, space: Space | None = None, **parts: Any) -> None:
         """Use a criterion, a surrogate or a space's constraint functions in place of the stored ones, here only."""
@@ -152,16 +143,16 @@ class Study:
             ledger, stored = self._ledger, self._ledger.settings
             if based_on and based_on.amended != stored.amended:
                 raise InputError("Another process has just amended the study. Check `asktell status`, and try again.")
-            roles = {role: getattr(stored, role) for role in ROLES}
             repeated = isinstance(fill, dict) and all(
                 np.isscalar(v) and self.fill.get(name) == v for name, v in fill.items()
             )
-            old, runs = replace(self.settings, **roles), [ledger.runs[id] for id in sorted(ledger.runs)]
+            old, runs = (
+                replace(self.settings, **roles_in(vars(stored))),
+                [ledger.runs[id] for id in sorted(ledger.runs)],
+            )
             made[:] = [event := amendment(old, runs, ledger.next_id, space, None if repeated else fill, changes)]
             new = event.version.settings
-            check(
-                replace(copy(self._code).applied_to(new), **{role: changes[role] for role in ROLES if role in changes})
-            )
+            check(replace(copy(self._code).applied_to(new), **roles_in(changes)))
             return () if new.to_json() == stored.to_json() | {"amended": new.amended} else event
 
         with self._asking, self._lock:
@@ -169,7 +160,7 @@ class Study:
             if not based_on and self._replays(space, fill, changes):
                 return False
             changed = bool(self._ledger.commit(decide))
-            self.lend(made[0].version.settings.space, **{role: changes[role] for role in ROLES if role in changes})
+            self.lend(made[0].version.settings.space, **roles_in(changes))
             self._seen = len(self._ledger.versions) - 1
         self.announce_set_aside(stacklevel=4)
         return changed
@@ -178,21 +169,10 @@ class Study:
         """Whether this is the amendment that followed the version our caller knows, as when a script runs again."""
         if len(versions := self._ledger.versions[self._seen :]) < 2:
             return False
-        old, (later, filled, first_id) = copy(self._code).applied_to(versions[0].settings), versions[1]
-        try:
-            new = amendment(
-                replace(old, **{role: getattr(versions[0].settings, role) for role in ROLES}),
-                [],
-                first_id,
-                space,
-                fill,
-                changes,
-            ).version
-        except InputError:
+        stored, later = versions[0].settings, versions[1]
+        if not (new := replayed(copy(self._code).applied_to(stored), stored, later, space, fill, changes)):
             return False
-        if new.fill != filled or replace(new.settings, given=frozenset(later.to_json()) - {"space"}).differences(later):
-            return False
-        self._code.lend(later, new.settings.space, **{role: changes[role] for role in ROLES if role in changes})
+        self._code.lend(later.settings, new.space, **roles_in(changes))
         self._seen += 1
         return True
 
