@@ -1,99 +1,120 @@
-"""The default Designer's error after 30d runs beside BoTorch's and SMT's, run live. Needs the extra `peers`."""
+"""The runs that the default Designer needs to match BoTorch, SMT and a Latin hypercube at 30d runs, all run live.
 
+It needs the extra `peers`; and for the simulators, the extra `simulators` and ngspice.
+"""
+
+from collections.abc import Sequence
 from typing import Any
 
 import harness
 import numpy as np
 import peers
+import simulators
 from scipy.stats import qmc
 
 from asktell import Designer, problems
 
 DEVELOPED_ON = "lehman branin franke exp2d cliff front hartmann3 ishigami friedman otl piston"
 UNSEEN = "gramacy_lee1 ronkkonen spike"
-BATCHES = 10
-SMT_KERNELS = {"SMT Gaussian": "squar_exp", "SMT Matérn": "matern52"}
+SUITES = {"simulators": (list(simulators.ALL), 3), "functions": (f"{DEVELOPED_ON} {UNSEEN}".split(), 2)}  # and seeds
+PROBLEMS = problems.ALL | simulators.ALL
+BATCHES, MOST_BATCHES = 10, 20
+SMT_KERNELS = ("squar_exp", "matern52")
 
 
-def trial(name: str, seed: int) -> dict[str, Any]:
-    problem = problems.ALL[name]
-    d, size = problem.dimension, 3 * problem.dimension
-    test = qmc.Sobol(d, seed=12345).random(2048)
+def simulate(name: str, U: np.ndarray) -> np.ndarray:
+    return PROBLEMS[name](qmc.scale(U, *np.transpose(PROBLEMS[name].bounds)))
 
-    def simulate(U: np.ndarray) -> np.ndarray:
-        return problem(qmc.scale(U, *np.transpose(problem.bounds)))
 
-    def error(mean: np.ndarray) -> float:
-        return float(np.sqrt(np.mean((mean.ravel() - simulate(test)) ** 2)) / simulate(test).std())
+def test_set(name: str) -> tuple[np.ndarray, np.ndarray]:
+    U = qmc.Sobol(PROBLEMS[name].dimension, seed=12345).random(2048)
+    return U, simulate(name, U)
 
-    def our_model_on(X: np.ndarray) -> float:
-        designer = Designer([(0, 1)] * d, seed=seed)
-        designer.tell(X, simulate(X))
-        return error(designer.predict(test).mean)
 
-    designer, curve = Designer([(0, 1)] * d, seed=seed), []
-    for _ in range(BATCHES):
-        X = designer.ask(size)
-        designer.tell(X, simulate(X))
-        mean, std = designer.predict(test)
-        curve.append(error(mean))
-    result = {"curve": curve, "coverage": np.mean(np.abs(mean - simulate(test)) <= 1.96 * std)}
+def trial(name: str, seed: int, test: np.ndarray, truth: np.ndarray) -> dict[str, Any]:
+    """The error and coverage of each rival; and ours after each batch, for as long as it takes to match them all."""
+    d, size = test.shape[1], 3 * test.shape[1]
 
-    X = designer.X[:size]
+    def judged(mean: np.ndarray, std: np.ndarray) -> tuple[float, float]:
+        return np.sqrt(np.mean((mean - truth) ** 2)) / truth.std(), np.mean(np.abs(mean - truth) <= 1.96 * std)
+
+    designer, latin = (Designer([(0, 1)] * d, seed=seed) for _ in range(2))
+    X = designer.ask(size)
+    designer.tell(X, y := simulate(name, X))
     for batch in range(1, BATCHES):
-        X = np.concatenate([X, peers.botorch_greedy(peers.botorch_fit(X, simulate(X)), size, 100 * seed + batch)])
-    result["BoTorch"] = error(peers.botorch_mean(peers.botorch_fit(X, simulate(X)), test)), our_model_on(X)
+        new = peers.botorch_greedy(peers.botorch_fit(X, y), size, 100 * seed + batch)
+        X, y = np.concatenate([X, new]), np.concatenate([y, simulate(name, new)])
+    result = {"BoTorch": judged(*peers.botorch_predict(peers.botorch_fit(X, y), test))}
+
     X = peers.smt_design(d, BATCHES * size, seed)
-    ours = our_model_on(X)
-    for peer, kernel in SMT_KERNELS.items():
-        result[peer] = error(peers.smt_fit(X, simulate(X), kernel).predict_values(test)), ours
-    return result
+    latin.tell(X, y := simulate(name, X))
+    result["latin"] = judged(*latin.predict(test))
+    result |= {kernel: judged(*peers.smt_predict(peers.smt_fit(X, y, kernel), test)) for kernel in SMT_KERNELS}
+
+    curve, target = [judged(*designer.predict(test))], min(error for error, _ in result.values())
+    while len(curve) < BATCHES or (curve[-1][0] > target and len(curve) < MOST_BATCHES):
+        X = designer.ask(size)
+        designer.tell(X, simulate(name, X))
+        curve.append(judged(*designer.predict(test)))
+    return result | {"ours": curve[BATCHES - 1], "curve": np.array(curve)[:, 0]}
 
 
 def share_of_runs(curve: np.ndarray, target: float) -> float:
-    """The share of the budget from which our error stays at or below `target`; 1 if it is not there by the end."""
+    """The share of the budget from which our error stays at or below `target`; or as far as `curve` goes."""
     above = np.flatnonzero(curve > target)
     if not len(above):
         return 1 / BATCHES
-    if (last := above[-1]) == BATCHES - 1:
-        return 1.0
+    if (last := above[-1]) == len(curve) - 1:
+        return len(curve) / BATCHES
     return float(last + 1 + np.log(curve[last] / target) / np.log(curve[last] / curve[last + 1])) / BATCHES
 
 
-def summarise(trials: list[dict[str, Any]]) -> list[float]:
-    def mean(key: str) -> np.ndarray:
-        return np.exp(np.mean(np.log([result[key] for result in trials]), 0))
+def figures(trials: list[dict[str, Any]]) -> np.ndarray:
+    """(seeds, 10) our error; our share of each rival's runs; our error over theirs; and three coverages."""
+    smt = min(SMT_KERNELS, key=lambda kernel: harness.geometric_mean(result[kernel][0] for result in trials))
+    rivals = ["BoTorch", smt, "latin"]
+    return np.array(
+        [
+            [
+                result["ours"][0],
+                *(share_of_runs(result["curve"], result[rival][0]) for rival in rivals),
+                *(result["ours"][0] / result[rival][0] for rival in rivals),
+                *(result[tool][1] for tool in ("ours", "BoTorch", smt)),
+            ]
+            for result in trials
+        ]
+    )
 
-    curve, botorch = mean("curve"), mean("BoTorch")[0]
-    best, ours_on_theirs = min(map(tuple, map(mean, ["BoTorch", *SMT_KERNELS])))
-    gains = best / ours_on_theirs, ours_on_theirs / curve[-1]
-    return [
-        curve[-1],
-        curve[-1] / botorch,
-        curve[-1] / best,
-        *gains,
-        *(share_of_runs(curve, e) for e in (botorch, best)),
-    ]
+
+def row(label: str, found: Sequence[np.ndarray]) -> list[str]:
+    every = np.vstack(found)
+    error, *means = np.exp(np.log(every[:, :7]).mean(0))
+    unmatched = (every[:, 1:4] == MOST_BATCHES / BATCHES).any(0)
+    shares = [f"{'over ' * bool(more)}{share:.0%}" for share, more in zip(means[:3], unmatched, strict=True)]
+    ratios = [f"{float(f'{ratio:.2g}'):g}" for ratio in means[3:]]
+    return [label, f"{error:.1e}", *shares, " / ".join(ratios), " / ".join(f"{c:.0%}" for c in every[:, 7:].mean(0))]
 
 
 def main() -> None:
-    options = harness.parser(__doc__).parse_args()
-    names, seeds = (["franke"], 1) if options.quick else ((DEVELOPED_ON + " " + UNSEEN).split(), 2)
-    results = harness.parallel(trial, [(name, seed) for name in reversed(names) for seed in range(seeds)], options)
-    figures = {name: summarise([results[name, seed] for seed in range(seeds)]) for name in names}
+    parser = harness.parser(__doc__)
+    parser.add_argument("suite", choices=SUITES)
+    options = parser.parse_args()
+    names, seeds = SUITES[options.suite]
+    names, seeds = (names[:1], 1) if options.quick else (names, seeds)
+    tests = harness.parallel(test_set, [(name,) for name in names], options)
+    trials = [(name, seed) for name in reversed(names) for seed in range(seeds)]
+    results = harness.parallel(trial, trials, options, lambda name, _: tests[name,])
+    found = {name: figures([results[name, seed] for seed in range(seeds)]) for name in names}
 
-    def row(label: str, group: list[str]) -> list[str]:
-        error, *ratios, to_botorch, to_best = np.exp(np.mean(np.log([figures[name] for name in group]), 0))
-        coverage = np.mean([results[name, seed]["coverage"] for name in group for seed in range(seeds)])
-        shares = [f"{share:.0%}" if share < 1 else "not reached" for share in (to_botorch, to_best)]
-        return [label, f"{error:.1e}", *(f"{float(f'{r:.2g}'):g}" for r in ratios), *shares, f"{coverage:.0%}"]
-
-    rows = [row(f"{name} ({problems.ALL[name].dimension}){'†' * (name in UNSEEN.split())}", [name]) for name in names]
-    if not options.quick:
-        rows += [row("**Geometric mean**", names), row("**The same, † only**", UNSEEN.split())]
-    header = ["Problem (d)", "Error", "÷ BoTorch", "÷ best peer", "Gain from the model", "Gain from the design"]
-    header += ["Runs to match BoTorch", "Runs to match the best peer", "In the 95% interval"]
-    harness.publish(harness.table(header, rows), "accuracy.md", "accuracy", options)
+    rows = [
+        row(f"{name} ({PROBLEMS[name].dimension}){'†' * (name in UNSEEN.split())}", [found[name]]) for name in names
+    ]
+    rows.append(row("**All**", list(found.values())))
+    if unseen := [found[name] for name in UNSEEN.split() if name in found]:
+        rows.append(row("**† only**", unseen))
+    header = ["Problem (d)", "Our error", *(f"Runs to match {rival}" for rival in ("BoTorch", "SMT", "the hypercube"))]
+    header += ["Our error over theirs, in that order", "In the 95% interval: ours / BoTorch / SMT"]
+    harness.publish(harness.table(header, rows), "accuracy.md", options.suite, options)
 
 
 if __name__ == "__main__":

@@ -23,12 +23,17 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return options
 
 
-def parallel(trial: Callable[..., Any], cases: Iterable[tuple], options: argparse.Namespace) -> dict[tuple, Any]:
-    """`trial(*case)` for every case, by case, on one thread a process."""
+def parallel(
+    trial: Callable[..., Any],
+    cases: Iterable[tuple],
+    options: argparse.Namespace,
+    more: Callable[..., tuple] = lambda *_: (),
+) -> dict[tuple, Any]:
+    """`trial(*case, *more(*case))` for every case, by case, on one thread a process."""
     cases = list(cases)
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(options.workers, mp_context=get_context("spawn")) as workers:
-        results = workers.map(trial, *zip(*cases, strict=True))
+        results = workers.map(trial, *zip(*((*case, *more(*case)) for case in cases), strict=True))
         return dict(zip(cases, tqdm(results, total=len(cases), mininterval=2), strict=True))
 
 

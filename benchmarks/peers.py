@@ -35,8 +35,10 @@ def botorch_fit(X: np.ndarray, y: np.ndarray) -> SingleTaskGP:
 
 @quietly()
 @torch.no_grad()
-def botorch_mean(model: SingleTaskGP, X: np.ndarray) -> np.ndarray:
-    return model.posterior(torch.tensor(X)).mean[:, 0].numpy()
+def botorch_predict(model: SingleTaskGP, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and standard deviation of the noise-free response."""
+    posterior = model.posterior(torch.tensor(X))
+    return posterior.mean[:, 0].numpy(), posterior.variance[:, 0].sqrt().numpy()
 
 
 @quietly()
@@ -78,3 +80,8 @@ def smt_fit(X: np.ndarray, y: np.ndarray, kernel: str = "squar_exp") -> KRG:
     model.set_training_values(X, y)
     model.train()
     return model
+
+
+@quietly()
+def smt_predict(model: KRG, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return model.predict_values(X)[:, 0], np.sqrt(model.predict_variances(X)[:, 0])

@@ -4,7 +4,7 @@ import os
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import Any
@@ -13,9 +13,11 @@ import harness
 import numpy as np
 import psutil
 import torch
+from scipy.stats import qmc
 from tqdm import tqdm
 
 from asktell import Designer
+from asktell.problems import otl
 
 
 def response(X: np.ndarray) -> np.ndarray:
@@ -57,26 +59,40 @@ def warm_up() -> None:
 
 
 def by_size(runs: int, d: int) -> list[Any]:
-    designer, n = study(runs, d), 8 if runs < 10_000 else 64
-    first, later = timed(lambda: step(designer, n)), timed(lambda: step(designer, n))
-    return [f"{runs:,}", d, n, first, later, peak_gb()]
+    designer = study(runs, d)
+    first, later = timed(lambda: step(designer, 8)), timed(lambda: step(designer, 8))
+    return [first, later, peak_gb()]
 
 
 def cholesky(runs: int) -> float:
     matrix = torch.eye(runs, dtype=torch.float64).add_(0.5)
-    return min(timed(lambda: torch.linalg.cholesky(matrix)) for _ in range(2))
+    return timed(lambda: torch.linalg.cholesky(matrix))
 
 
 def by_candidates(count: int) -> list[Any]:
     designer = study(100, 6, candidates=np.random.default_rng(1).random((count, 6)))
     designer.predict(designer.X[0])
-    return [f"`ask(8)` among {count:,} candidates", timed(lambda: designer.ask(8)), peak_gb()]
+    return [f"`ask(8)` among {count:,} candidates", timed(lambda: designer.ask(8)), "", peak_gb()]
 
 
-def predictions(count: int) -> list[Any]:
-    designer, X = study(100, 6), np.random.default_rng(1).random((count, 6))
+def predictions(count: int) -> list[list[Any]]:
+    """Beside one Matérn 5/2 matrix with the runs and its product with a vector, in chunks, on all torch's threads."""
+    X, runs = (np.random.default_rng(seed).random((n, 6)) for seed, n in ((1, count), (0, 100)))
+    designer = Designer([(0, 1)] * 6, seed=0)
+    designer.tell(runs, otl(qmc.scale(runs, *np.transpose(otl.bounds))))
     designer.predict(X[0])
-    return [f"`predict` at {count:,} points", timed(lambda: designer.predict(X)), peak_gb()]
+
+    def bare() -> None:
+        for part in torch.tensor(X).split(4096):
+            r = 5**0.5 * torch.cdist(part, torch.tensor(runs))
+            ((1 + r + r * r / 3) * torch.exp(-r)) @ torch.ones(100, dtype=torch.float64)
+
+    works = bare, lambda: designer.predict(X), lambda: designer.mean(X)
+    unit, *ours = np.median([[timed(work) for work in works] for _ in range(5)], 0).tolist()
+    return [
+        [f"`{name}` at {count:,} points", seconds, f"{seconds / unit:.1f} bare kernel matrices", peak_gb()]
+        for name, seconds in zip(("predict", "mean"), ours, strict=True)
+    ]
 
 
 def resident_gb(rounds: int) -> list[float]:
@@ -87,9 +103,26 @@ def resident_gb(rounds: int) -> list[float]:
     return [max(part) for part in np.array_split(sizes, 4)]
 
 
-def steps() -> float:
-    designer = study(80, 6)
-    return timed(lambda: [step(designer, 8) for _ in range(6)])
+def steps(outputs: Sequence[int] = (0,)) -> float:
+    """The mean of six steps from 80 runs in 6 inputs. Each output is `response` of the inputs in another order."""
+
+    def simulate(X: np.ndarray) -> np.ndarray:
+        orders = [np.random.default_rng(k).permutation(6) for k in outputs]
+        return np.column_stack(
+            [response(X[:, order] * (1.2 - k / 24)) for k, order in zip(outputs, orders, strict=True)]
+        )
+
+    designer = Designer([(0, 1)] * 6, outputs=[f"y{k}" for k in outputs], initial=5, seed=0)
+    X = np.random.default_rng(0).random((72, 6))
+
+    def onward(X: np.ndarray) -> np.ndarray:
+        designer.tell(X, simulate(X))
+        return designer.ask(8)
+
+    X, start = onward(X), time.perf_counter()
+    for _ in range(6):
+        X = onward(X)
+    return (time.perf_counter() - start) / 6
 
 
 def linear_algebra(runs: int, threads: int) -> float:
@@ -108,18 +141,25 @@ def main() -> None:
     options = harness.parser(__doc__).parse_args()
     most, many, rounds = (500, 10_000, 12) if options.quick else (10_000, 100_000, 200)
     sizes = [(runs, d) for runs in (100, 1000) for d in (2, 6, 20, 50)][: 1 if options.quick else None]
-    sizes.append((most, 2))
-    rows, unit = [alone(by_size, *size) for size in tqdm(sizes)], alone(cholesky, most)
-    header = ["Runs", "Inputs", "n", "First `ask(n)`, s", "Next `ask(n)`, s", "Peak memory, GB"]
-    ratios = ", ".join(f"{row[3] / unit:.1f}" for row in rows if row[0] == f"{most:,}")
-    note = f"One Cholesky factorisation of size {most:,} took {unit:.2f} s."
-    note += f" The first asks at that size took {ratios} times that."
+    sizes += [(most, d) for d in (8, 50)]
+    units, found = zip(*((alone(cholesky, most), alone(by_size, *size)) for size in tqdm(sizes)), strict=True)
+    unit = float(np.median(units))
+    rows = [
+        [f"{runs:,}", d, first, later, f"{first / unit:.2f} and {later / unit:.2f}", peak]
+        for (runs, d), (first, later, peak) in zip(sizes, found, strict=True)
+    ]
+    header = ["Runs", "Inputs", "First `ask(8)`, s", "Next `ask(8)`, s", "Those in Choleskys", "Peak memory, GB"]
+    note = f"A Cholesky is one float64 factorisation of size {most:,}. It took {unit:.2f} s"
+    note += ", as the median of one before each row."
     harness.publish(f"{harness.table(header, rows)}\n\n{note}", "performance.md", "sizes", options)
 
-    rows = [alone(by_candidates, many // share) for share in (10, 2, 1)] + [alone(predictions, 10 * many)]
+    outputs = range(3 if options.quick else 16)
+    together, apart = alone(steps, outputs), np.mean([alone(steps, [k]) for k in outputs[::3]])
+    rows = [alone(by_candidates, many // share) for share in (10, 1)] + alone(predictions, 2 * many)
+    rows.append([f"A step with {len(outputs)} outputs", together, f"{together / apart:.1f} steps with one", ""])
     resident = ", ".join(f"{size:.2f}" for size in alone(resident_gb, rounds))
     note = f"Over {rounds} rounds of `ask(1)` and `tell` in 2-D, resident memory by quarter was {resident} GB."
-    table = harness.table(["100 runs, 6 inputs", "Time, s", "Peak memory, GB"], rows)
+    table = harness.table(["About 100 runs, 6 inputs", "Time, s", "As long as", "Peak memory, GB"], rows)
     harness.publish(f"{table}\n\n{note}", "performance.md", "points", options)
 
     cores = os.cpu_count() or 1

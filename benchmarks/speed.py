@@ -71,7 +71,7 @@ def main() -> None:
         fits[n] = theirs, model = timed(
             f"BoTorch's fit, {n}", lambda n=n: peers.botorch_fit(*data(n)), 3 if n == small else 1
         )
-        errors = f"{error(designer.predict(TEST).mean):.1e} against {error(peers.botorch_mean(model, TEST)):.1e}"
+        errors = f"{error(designer.predict(TEST).mean):.1e} against {error(peers.botorch_predict(model, TEST)[0]):.1e}"
         rows.append([f'Cold fit of `"gp"`, {n:,} runs', ours, "BoTorch `fit_gpytorch_mll`", theirs, errors])
         if n == small:
             theirs, model = timed("SMT's fit", lambda: peers.smt_fit(*data(small), "matern52"))
