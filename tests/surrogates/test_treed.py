@@ -10,10 +10,11 @@ import torch
 from scipy.stats import qmc
 
 from asktell import Choice, Designer, InputError
-from asktell.surrogates import GP, Data, Stack, Treed
+from asktell.surrogates import GP, Data, Treed
 from asktell.surrogates.breaks import fit_if_broken
 from asktell.surrogates.breaks.boundary import Boundary
 from asktell.surrogates.breaks.cuts import Cut, probes
+from asktell.surrogates.breaks.fit import SidedFit
 from asktell.surrogates.breaks.sided import SidedKernel, with_sides
 from asktell.surrogates.compute import computing, gradient_of
 from asktell.surrogates.gp.kernels import RadialKernel
@@ -336,5 +337,6 @@ def test_leave_one_out_claims_no_skill_on_noise():
 def test_a_run_at_the_far_end_of_a_lopsided_gap_does_not_count_against_the_break():
     X = points(48)
     X[:6, 0] = X.new_tensor([0.599, 0.5999, 0.599999, 0.600001, 0.600002, 0.6001])
-    posterior = Stack().fit(data_of(X, cliff(X)))
-    assert list(posterior.members) == ["broken"]
+    posterior = SidedFit(data_of(X, cliff(X)), [gap_of(X, 0.6)]).posterior()
+    squares = (cliff(X) - posterior.leave_one_out().mean).square()
+    assert squares[2] > 2 and (posterior.relevance * squares).mean() < 1e-4
