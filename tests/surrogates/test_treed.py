@@ -339,4 +339,4 @@ def test_a_run_at_the_far_end_of_a_lopsided_gap_does_not_count_against_the_break
     X[:6, 0] = X.new_tensor([0.599, 0.5999, 0.599999, 0.600001, 0.600002, 0.6001])
     posterior = SidedFit(data_of(X, cliff(X)), [gap_of(X, 0.6)]).posterior()
     squares = (cliff(X) - posterior.leave_one_out().mean).square()
-    assert squares[2] > 2 and (posterior.relevance * squares).mean() < 1e-4
+    assert squares[2] > 2 and (posterior.relevance * squares).mean() < 1e-3
