@@ -130,9 +130,8 @@ class Choice:
                 return self._lookup[spell(value)]
             except (KeyError, TypeError, ValueError, OverflowError):
                 continue
-        raise InputError(
-            f"must be one of {reprlib.repr(list(getattr(self, 'costs', self.values)))}, but got {reprlib.repr(value)}"
-        )
+        offered = list(getattr(self, "costs", self.values))
+        raise InputError(f"must be one of {reprlib.repr(offered)}, but got {reprlib.repr(value)}")
 
     def decode(self, x: np.ndarray) -> list:
         index = self._index(x)

@@ -49,7 +49,7 @@ class Linear:
     def to_json(self) -> list[dict[str, Any]]:
         return [
             {"A": row, "lb": None if lb == -np.inf else lb, "ub": None if ub == np.inf else ub}
-            for row, lb, ub in zip(self.A.tolist(), self.lb.tolist(), self.ub.tolist(), strict=True)
+            for row, lb, ub in self.rows()
         ]
 
     @classmethod

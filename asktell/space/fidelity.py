@@ -28,17 +28,15 @@ class Fidelity(Choice):
     def __init__(self, costs: Mapping[Any, float]) -> None:
         if not isinstance(costs, Mapping) or not 2 <= len(costs) <= MOST_LEVELS:
             raise InputError(f"A Fidelity takes a dict of 2 to {MOST_LEVELS} levels and their costs, the finest last.")
-        levels = [plain(level) for level in costs]
-        if not all(
-            isinstance(cost, Real) and not isinstance(cost, bool) and 0 < cost < math.inf for cost in costs.values()
-        ):
-            raise InputError(f"The costs of a Fidelity must be positive numbers, not {list(costs.values())}.")
-        if max(costs.values()) > list(costs.values())[-1]:
+        levels, prices = [plain(level) for level in costs], list(costs.values())
+        if not all(isinstance(cost, Real) and not isinstance(cost, bool) and 0 < cost < math.inf for cost in prices):
+            raise InputError(f"The costs of a Fidelity must be positive numbers, not {prices}.")
+        if max(prices) > prices[-1]:
             raise InputError(
                 f"The last level of a Fidelity is the truth, but {levels[-1]!r} is not the costliest. Reorder them."
             )
         super().__init__(levels[-1:], retired=tuple(levels[:-1]))
-        vars(self)["costs"] = dict(zip(levels, map(float, costs.values()), strict=True))
+        vars(self)["costs"] = dict(zip(levels, map(float, prices), strict=True))
 
     def checked(self) -> "Fidelity":
         super().checked()

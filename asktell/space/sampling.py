@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # or naming np.random.Generator would import numpy.random
 
+import math
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 
@@ -67,9 +68,7 @@ class Sampler:
 
     def sift(self, cubes: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """The feasible points of blocks from the unit cube; in a discrete box, only until it is mostly covered."""
-        cells = 1.0
-        for item in self.region.inputs:
-            cells *= item.levels or np.inf
+        cells = math.prod(float(item.levels or math.inf) for item in self.region.inputs)
         drawn = 0
         for cube in cubes:
             V = self.region.from_cube(cube)

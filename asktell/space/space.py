@@ -7,6 +7,7 @@ import reprlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import asdict
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -84,14 +85,8 @@ class Space:
         """A space with this one's constraint functions, be they at hand or missing, and by default its correlation."""
         space = Space.__new__(Space)
         checked = Space(inputs, [linear] * bool(len(linear)) + list(self.region.predicates))
-        space._define(
-            checked.inputs,
-            named,
-            linear,
-            self.region.predicates,
-            self.missing,
-            self.correlation if correlation is None else correlation,
-        )
+        correlation = self.correlation if correlation is None else correlation
+        space._define(checked.inputs, named, linear, self.region.predicates, self.missing, correlation)
         return space
 
     @property
@@ -111,6 +106,11 @@ class Space:
     def __repr__(self) -> str:
         count = len(self.region.linear) + len(self.predicate_names)
         return f"Space({self.inputs}{f', constraints=<{count}>' if count else ''})"
+
+    def require_inputs(self, names: Iterable[Any]) -> None:
+        """Raise unless each of these `names` is that of an input."""
+        if unknown := [name for name in names if name not in self.names]:
+            raise InputError(f"There is no input {unknown[0]!r}. The inputs are {', '.join(self.names)}.")
 
     def parse(self, points: Any) -> np.ndarray:
         """X from one point or many: an array, list, tensor, DataFrame, dict or list of dicts. Always a copy."""
@@ -245,9 +245,9 @@ class Space:
         inputs = [{"name": name, **_input_to_json(item)} for name, item in self.inputs.items()]
         linear = self.region.linear.to_json()
         stored = {"inputs": inputs, "named": self.named, "linear": linear, "predicates": self.predicate_names}
-        return stored | (
-            {"correlation": [[*pair, r] for pair, r in self.correlation.items()]} if self.correlation else {}
-        )
+        if self.correlation:
+            stored["correlation"] = [[*pair, r] for pair, r in self.correlation.items()]
+        return stored
 
     @classmethod
     def from_json(cls, stored: dict[str, Any], predicates: Any = None) -> Space:
@@ -270,24 +270,21 @@ class Space:
         if self.names != other.names:
             return [f"the inputs are {list(self.names)}, not {list(other.names)}"]
         pairs: list[tuple[str, Any, Any]] = [
-            *(
-                (f"input {name!r} is", _as_given(item), _as_given(other.inputs[name]))
-                for name, item in self.inputs.items()
-            ),
+            *((f"input {name!r} is", self._as_given(name), other._as_given(name)) for name in self.names),
             ("the linear constraints are", self.region.linear.to_json(), other.region.linear.to_json()),
             ("the correlations are", self.correlation, other.correlation),
             ("the constraint functions are", self.predicate_names, other.predicate_names),
         ]
         return [f"{subject} {ours}, not {theirs}" for subject, ours, theirs in pairs if ours != theirs]
 
+    def _as_given(self, name: str) -> Input:
+        item = self.inputs[name]
+        return Choice([item.value]) if isinstance(item, Fixed) else item
+
 
 def as_space(space: Any) -> Space:
     """A `Space` as it is, or the one that a list or dict of inputs defines."""
     return space if isinstance(space, Space) else Space(space)
-
-
-def _as_given(item: Input) -> Input:
-    return Choice([item.value]) if isinstance(item, Fixed) else item
 
 
 def _input_to_json(item: Input) -> dict[str, Any]:
@@ -311,7 +308,7 @@ def _input_from_json(entry: dict[str, Any]) -> Input:
 def _read_inputs(inputs: Any) -> tuple[dict[str, Input], bool]:
     """The checked inputs by name, and whether the user named them."""
     if isinstance(inputs, Iterable) and not isinstance(inputs, Sized):  # such as zip(lows, highs)
-        inputs = [item for item, _ in zip(inputs, range(MAX_INPUTS + 1), strict=False)]
+        inputs = list(islice(inputs, MAX_INPUTS + 1))
     if isinstance(inputs, str | set) or not isinstance(inputs, Iterable) or not isinstance(inputs, Sized):
         raise InputError(f"A space is a list of (low, high), or a dict of inputs by name; got {reprlib.repr(inputs)}.")
     if not 0 < len(inputs) <= MAX_INPUTS:

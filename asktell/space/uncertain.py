@@ -113,11 +113,8 @@ class Uncertain(Ordered):
         slope = math.expm1(bend) / bend / (high - median)
         inner = np.ptp(np.log1p(bend * slope * (np.array([lower, upper]) - median)) / bend) / 2
         rates = np.geomspace(1e-6, 1e9, 300)
-        return (
-            bend,
-            slope,
-            1e-6 if inner > 0.4 else rates[np.abs(np.arcsinh(rates * inner) / np.arcsinh(rates) - 0.5).argmin()].item(),
-        )
+        misses = np.abs(np.arcsinh(rates * inner) / np.arcsinh(rates) - 0.5)
+        return bend, slope, 1e-6 if inner > 0.4 else rates[misses.argmin()].item()
 
     def warped(self, x: Any, functions: Any = np) -> Any:
         """The unit coordinate of an array, or with torch's `functions` of a tensor. The logarithm goes on straight."""
@@ -127,11 +124,8 @@ class Uncertain(Ordered):
         y = functions.log1p(bent) / bend + slope * (x - inside) / (1 + bent)
         if rate > 1e-6:
             size = functions.abs(rate * y)
-            y = (
-                functions.log1p(size + size * size / (1 + functions.sqrt(1 + size * size)))
-                / math.asinh(rate)
-                * (1 - 2 * (y < 0) * 1.0)
-            )
+            arcsinh = functions.log1p(size + size * size / (1 + functions.sqrt(1 + size * size)))
+            y = arcsinh / math.asinh(rate) * (1 - 2 * (y < 0) * 1.0)
         return 0.5 + y / 2
 
     def _unwarped(self, u: np.ndarray) -> np.ndarray:

@@ -17,15 +17,8 @@ _METRIC = {
 _OTHERS = {
     **{"deg": "degree deg °", "degC": "celsius c", "degF": "fahrenheit", "K": "degk", "%": "percent pct"},
     **{"min": "minute min", "h": "hour hr", "day": "day d", "yr": "year", "rpm": "rpm", "dB": "decibel"},
-    **{
-        "um": "micron",
-        "mm": "mm",
-        "in": "inch inches",
-        "ft": "foot feet",
-        "lb": "pound lb",
-        "kt": "knot kt",
-        "psi": "psi",
-    },
+    **{"um": "micron", "mm": "mm", "in": "inch inches", "ft": "foot feet"},
+    **{"lb": "pound lb", "kt": "knot kt", "psi": "psi"},
 }
 _NONE = ("-", "--", "–", "—", "1", "none", "nondimensional", "non-dimensional", "dimensionless", "unitless")
 _DEGREES = re.compile(r"(?:°|deg(?:rees?)?)[ _.]*([cfk])(?:elsius|ahrenheit|elvin)?\b", re.IGNORECASE)
