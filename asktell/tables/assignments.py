@@ -86,12 +86,8 @@ def mentions(line: str, names: Names) -> bool:
 def _pairs(line: str, names: Names) -> Iterator[tuple[str, str, str]]:
     """Each label on a line, its value, and the word after that."""
     before, *parts = re.split(r"=+|(?<![0-9]):+|:+(?![0-9])", re.sub(r"\s(?:[#!]|//).*", "", line).strip())
-    if (
-        names.units
-        and not parts
-        and (bare := _BARE.fullmatch(before))
-        and (parse_number(bare[2]) is not None or not bare[2].strip("*"))
-    ):
+    bare = _BARE.fullmatch(before) if names.units and not parts else None
+    if bare and (parse_number(bare[2]) is not None or not bare[2].strip("*")):
         if not is_number(bare[3]):
             yield bare[1].strip('"'), bare[2], bare[3] or ""
         return

@@ -97,14 +97,11 @@ class Cells:
 
     def places(self, space: Space, levels: Sequence[int] | None = (-1,)) -> np.ndarray:
         """The points of all rows, which are at these `levels` if the table leaves out the fidelity."""
-        given = {
-            name: kind for name, kind in space.inputs.items() if name in self.columns or kind is not space.fidelity
-        }
+        given = [name for name, kind in space.inputs.items() if name in self.columns or kind is not space.fidelity]
         if len(given) == space.dimension or any(name not in self.columns for name in given):
             return self.points(self.sheet.rows, space)
-        return space.parse_places(
-            {name: self.inputs(self.sheet.rows, name, kind) for name, kind in given.items()}, levels
-        )
+        columns = {name: self.inputs(self.sheet.rows, name, space.inputs[name]) for name in given}
+        return space.parse_places(columns, levels)
 
     def points(self, rows: list[Row], space: Space) -> np.ndarray:
         """(n, d) in the user's units."""
@@ -171,9 +168,11 @@ class Cells:
 
 def choice_spelt(text: str, choice: Choice, number: float | None) -> Any:
     """The value that `text`, or the `number` in it, stands for; failing that the text, for the choice to refuse."""
+    if text in choice.known:
+        return text
     alike = [value for value in choice.known if isinstance(value, str | bool) and key(str(value)) == key(text)]
-    if text in choice.known or len(alike) == 1:
-        return text if text in choice.known else alike[0]
+    if len(alike) == 1:
+        return alike[0]
     return number if number in choice.known else text.strip()
 
 

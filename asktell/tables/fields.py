@@ -22,6 +22,7 @@ from asktell.tables.tecplot import read_tecplot
 from asktell.tables.vectors import read_vectors
 
 _COUNTERS = re.compile(r"#|i|n|no\.?|row|id|index|(time)?step|iter(ation)?|(node|point)(id|no\.?|number|label)?")
+_JSON_NUMBERS = re.compile(r"\[[-+.,\seE0-9\][]*,[^,]*")
 
 
 class Wanted(NamedTuple):
@@ -41,8 +42,7 @@ class Wanted(NamedTuple):
 
 def read_field(source: sources.Source, wanted: Wanted) -> np.ndarray:
     """The values, or for a curve with coordinates (2, m): those, then the values."""
-    name = "standard input" if source.path == "-" else str(source.path)
-    content = sources.unpacked(sources.content_of(source.path, name), name)
+    name, content = source.name, sources.content_of(source.path, source.name)
     renamed = {theirs: ours for theirs, ours in source.renamed.items() if ours in (wanted.name, *wanted.others)}
     names = Names(dict.fromkeys(wanted.others) | {wanted.name: wanted.unit}, renamed=renamed)
     labels: list[str]
@@ -50,9 +50,7 @@ def read_field(source: sources.Source, wanted: Wanted) -> np.ndarray:
         labels, table = [], array
     elif sheet := sources.read_binary(content, name, names, source.columns):
         labels, table = _of_sheet(sheet, names, source.decimal)
-    elif is_json(text := sources.text_of(content, name, names), name) or re.fullmatch(
-        r"\[[-+.,\seE0-9\][]*,[^,]*", text
-    ):
+    elif is_json(text := sources.text_of(content, name, names), name) or _JSON_NUMBERS.fullmatch(text):
         labels, table = _of_json(text, name)
     else:
         lines = lines_of(text)
@@ -104,9 +102,8 @@ def _of_json(text: str, name: str) -> tuple[list[str], np.ndarray]:
 def _of_lines(lines: list[str], name: str, names: Names, decimal: str | None) -> tuple[list[str], np.ndarray]:
     """The rows of numbers, whatever titles and page breaks lie between them; and the header above the first."""
     last = [line for line in lines if holds_number(line)][-20:] if len(lines) < 100 else lines[-60:]
-    mark = next(
-        (mark for mark in ";\t," if mark != decimal and sum(mark in line for line in last) > len(last) / 2), SPACES
-    )
+    common = (mark for mark in ";\t," if mark != decimal and sum(mark in line for line in last) > len(last) / 2)
+    mark = next(common, SPACES)
     if all(line.rstrip().endswith(mark) for line in last[:-1] if mark in line):
         lines = [line.rstrip().removesuffix(mark) for line in lines]
     found = {index: cells for index, line in enumerate(lines) if (cells := _cells(line, mark))}
@@ -169,11 +166,8 @@ def _picked(labels: list[str], table: np.ndarray, name: str, wanted: Wanted, nam
         return table
     others = [at for at in range(table.shape[1]) if at not in cells.columns.values()]
     spare = len(others) - (column is None) > wanted.axes or not is_curve
-    counters = [
-        at
-        for at in others[: -1 if column is None else None]
-        if spare and _counts(table[:, at], labels[at] if labels else "")
-    ]
+    leading = others[:-1] if column is None else others
+    counters = [at for at in leading if spare and _counts(table[:, at], labels[at] if labels else "")]
     if len(others) - len(counters) - (column is None) < wanted.axes and len(counters) != 1:
         counters = []
     others = [at for at in others if at not in counters]
@@ -197,17 +191,16 @@ def _counts(column: np.ndarray, label: str) -> bool:
     """Whether a column numbers the rows or the solver's steps."""
     if not ((column == np.rint(column)).all() and len(np.unique(column)) == len(column)):
         return False
-    return bool(
-        _COUNTERS.fullmatch(key(label)) if label else np.ptp(column) == len(column) - 1 and column.min() in (0, 1)
-    )
+    if label:
+        return bool(_COUNTERS.fullmatch(key(label)))
+    return bool(np.ptp(column) == len(column) - 1 and column.min() in (0, 1))
 
 
 def _on_grid(coordinates: np.ndarray, values: np.ndarray, name: str, shape: tuple[int, ...]) -> np.ndarray:
     """By the first columns' ranks, as solvers differ in which axis runs fastest."""
     ranks = [np.unique(column, return_inverse=True)[1] for column in coordinates.T[: len(shape)]]
-    if (found := tuple(int(rank.max()) + 1 for rank in ranks)) != shape or len(np.unique(ranks, axis=1).T) < len(
-        values
-    ):
+    found = tuple(int(rank.max()) + 1 for rank in ranks)
+    if found != shape or len(np.unique(ranks, axis=1).T) < len(values):
         raise InputError(f"{name}: its first columns span {found} values, not a grid of {shape}, each node once.")
     grid = np.full(shape, np.nan)
     grid[tuple(ranks)] = values
@@ -231,7 +224,7 @@ def _at_nodes(places: np.ndarray, values: np.ndarray, name: str, nodes: Any) -> 
 
 def read_coordinates(path: str) -> np.ndarray:
     """A field's (p,) coordinates or (p, q) nodes, from a file that holds just those."""
-    content, names = sources.unpacked(sources.content_of(path, path), path), Names({})
+    content, names = sources.content_of(path, path), Names({})
     if (array := _only_array(content, path, Wanted("", None, (0, 0), None), names)) is not None:
         return array
     table = _of_lines(lines_of(sources.text_of(content, path, names)), path, names, None)[1]

@@ -82,9 +82,8 @@ class Histories:
             if COMMENT.match(line) or (interrupted and not self._alone and not _NUMBER_FIRST.match(line)):
                 interrupted = bool(last)
                 continue
-            cells = _with_remark(
-                cells_of(_CLOCK.sub(r"\1/\2", line), delimiter, width, ends), width, outputs, delimiter
-            )
+            cells = cells_of(_CLOCK.sub(r"\1/\2", line), delimiter, width, ends)
+            cells = _with_remark(cells, width, outputs, delimiter)
             fits = len(cells) == width and (self._alone or (_is_row(cells, outputs, last) and "=" not in line))
             counts_on = bool(last) and 0 not in outputs and _counts_on(cells, last)
             if fits and (self._alone or not interrupted or counts_on):

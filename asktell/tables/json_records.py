@@ -24,9 +24,8 @@ def read_json(text: str, name: str, names: Names, *, single: bool = False) -> Sh
         is_record = any(names.meanings(label) and not isinstance(value, list) for label, value in own.items())
         flat = [own] if is_record else [_flatten(record, names, single) for record in _records(table, names)]
     except json.JSONDecodeError as error:
-        raise InputError(
-            f"{name}, line {error.lineno}, column {error.colno}: this is not JSON ({error.msg})."
-        ) from None
+        place = f"line {error.lineno}, column {error.colno}"
+        raise InputError(f"{name}, {place}: this is not JSON ({error.msg}).") from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"{name}: {error}") from None
     labels = list({label: None for record in flat for label in record}) or list(names.units)
@@ -81,7 +80,6 @@ def _flatten(record: dict[str, Any], names: Names, only_named: bool = False) -> 
     if inner := [pair for value in record.values() if isinstance(value, dict) for pair in value.items()]:
         own = {name for label in fields for name, _ in names.meanings(label)}
         inner = [pair for pair in inner if own.isdisjoint(name for name, _ in names.meanings(pair[0]))]
-        fields = (
-            ({} if only_named else dict(inner)) | _object([pair for pair in inner if names.meanings(pair[0])]) | fields
-        )
+        named = _object([pair for pair in inner if names.meanings(pair[0])])
+        fields = ({} if only_named else dict(inner)) | named | fields
     return {label: "" if value is None else value for label, value in fields.items()}

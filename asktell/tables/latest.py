@@ -60,7 +60,7 @@ def _content(path: Path) -> bytes:
     with path.open("rb") as file:
         start, size = file.read(1 << 20), path.stat().st_size
         if size <= END_BYTES + len(start) or not sources.is_plain(start[:200]) or path.suffix.lower() == ".json":
-            return sources.unpacked(sources.content_of(path, str(path)), str(path))
+            return sources.content_of(path, str(path))
         file.seek(size - END_BYTES)
         heads = (line.decode("latin-1") for line in start.splitlines(True)[:HEADER_WITHIN])
         kept = "".join(line for line in heads if COMMENT.match(line) or not holds_number(line))
@@ -167,10 +167,8 @@ class _Reader:
         if table and len(labels := table.sheet.header.cells) == count:
             columns = Cells(table.sheet, self.names).columns
             named, is_last = all(name in columns for name in self._wanted), table.end == len(lines)
-            if (
-                all(columns.get(name, at) == at for at, name in enumerate(self._outputs or ()))
-                and len(numbers) == count
-            ):
+            in_order = all(columns.get(name, at) == at for at, name in enumerate(self._outputs or ()))
+            if in_order and len(numbers) == count:
                 return self.of_sheet(table.sheet) if self._is_csv and not COMMENT.match(lines[0]) else Result(numbers)
             if len(numbers) == count and not (is_last and (named or self._is_csv)):
                 raise InputError(

@@ -4,6 +4,7 @@ import io
 import os
 import sys
 from collections.abc import Container, Mapping, Sequence
+from contextlib import nullcontext
 from importlib import import_module
 from types import MappingProxyType
 from typing import NamedTuple
@@ -52,6 +53,10 @@ class Source(NamedTuple):
     renamed: Mapping[str, str] = MappingProxyType({})  # from its labels to the study's names
     constants: Mapping[str, str] = MappingProxyType({})  # the inputs that it lacks
 
+    @property
+    def name(self) -> str:
+        return "standard input" if self.path == "-" else os.fspath(self.path)
+
 
 def read_cells(
     source: Source, space: Space, others: Mapping[str, str | None] = MappingProxyType({}), fields: Container[str] = ()
@@ -63,11 +68,9 @@ def read_cells(
     units = {name: kind.unit for name, kind in space.inputs.items()} | dict(others)
     choices = (value for kind in space.inputs.values() if isinstance(kind, Choice) for value in kind.known)
     names = Names(units, (value for value in choices if isinstance(value, str)), source.renamed, fields)
-    name = "standard input" if source.path == "-" else os.fspath(source.path)
-    content = unpacked(content_of(source.path, name), name)
-    sheet = read_binary(content, name, names, source.columns) or read_text(
-        text_of(content, name, names), name, names, source.columns
-    )
+    name, content = source.name, content_of(source.path, source.name)
+    sheet = read_binary(content, name, names, source.columns)
+    sheet = sheet or _read_text(text_of(content, name, names), name, names, source.columns)
     cells = Cells(sheet, names, source.decimal)
     for theirs, ours in source.renamed.items():
         cells.refuse_other_units([ours])
@@ -91,7 +94,7 @@ def read_binary(content: bytes, name: str, names: Names, columns: Sequence[str] 
     return import_module("asktell.tables.arrays").read_arrays(kind, content, name, names, columns)
 
 
-def read_text(text: str, name: str, names: Names, columns: Sequence[str] | None = None) -> Sheet:
+def _read_text(text: str, name: str, names: Names, columns: Sequence[str] | None) -> Sheet:
     if not text.strip():
         raise InputError(f"{name} is empty.")
     if is_json(text, name):
@@ -109,9 +112,8 @@ def read_text(text: str, name: str, names: Names, columns: Sequence[str] | None 
     below = lines[index + 1 :][:HEADER_WITHIN]
     if header is None or not any(has_numbers(line) and not assignments([line], name, names) for line in below):
         found = assignments(lines, name, names)
-        if len({each.name for each in found if each.name in names.units}) > (
-            0 if header is None or has_numbers(lines[index]) else header.score
-        ):
+        in_header = 0 if header is None or has_numbers(lines[index]) else header.score
+        if len({each.name for each in found if each.name in names.units}) > in_header:
             refuse_alarms(lines, found[-1].line, name, " Take that line out if they are good.")
             return as_sheet(found, name)
     if header is None:
@@ -124,21 +126,12 @@ def text_of(content: bytes, name: str, names: Names) -> str:
 
 
 def content_of(path: str | os.PathLike[str], name: str) -> bytes:
+    """The bytes of a file or of standard input, unpacked if they are compressed."""
     try:
-        if path == "-":
-            return _limited(sys.stdin.buffer.read(MAX_BYTES + 1), name)
-        with open(path, "rb") as file:
-            return _limited(file.read(MAX_BYTES + 1), name)
+        with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
+            content = _limited(file.read(MAX_BYTES + 1), name)
     except OSError as error:
         raise InputError(f"Cannot read {name}: {error.strerror}.") from None
-
-
-def is_plain(start: bytes) -> bool:
-    """Whether a file that starts so can be read in pieces, as text."""
-    return not _marked(start, _COMPRESSED | _BINARY | _REFUSED) and b"\0" not in start
-
-
-def unpacked(content: bytes, name: str) -> bytes:
     if not (module := _marked(content, _COMPRESSED)):
         return content
     try:
@@ -146,6 +139,11 @@ def unpacked(content: bytes, name: str) -> bytes:
     except Exception as error:  # zlib, bz2 and lzma each have errors of their own
         raise InputError(f"{name} is cut short or damaged, and cannot be unpacked ({error}).") from None
     return _limited(content, name)
+
+
+def is_plain(start: bytes) -> bool:
+    """Whether a file that starts so can be read in pieces, as text."""
+    return not _marked(start, _COMPRESSED | _BINARY | _REFUSED) and b"\0" not in start
 
 
 def _marked(content: bytes, marks: Mapping[bytes, str]) -> str | None:
@@ -182,8 +180,7 @@ def add_constant(cells: Cells, name: str, value: object) -> None:
 
 def input_value(space: Space, name: str, text: str) -> object:
     """The value of an input that `text` on a command line spells."""
-    if name not in space.inputs:
-        raise InputError(f"There is no input {name!r}. The inputs are {', '.join(space.names)}.")
+    space.require_inputs([name])
     kind, number = space.inputs[name], parse_number(text, None if "," in text else ".")
     if isinstance(kind, Choice):
         value = choice_spelt(text, kind, number)

@@ -1,5 +1,6 @@
 """Tecplot's text files: VARIABLES, then zones of numbers, by point or in blocks."""
 
+import math
 import re
 from collections.abc import Iterator
 
@@ -66,9 +67,7 @@ def _points(sheet: Sheet, settings: str, rows: list[Row]) -> list[Row]:
         raise InputError(f"{sheet.where(rows[0])}{problem} Export it as an ordered zone, or as CSV.")
     count, packing = len(values) // width, re.search(r"\b(?:F|DATAPACKING)\s*=\s*(\w+)", settings)
     if packing and packing[1] == "BLOCK":
-        stated = 1
-        for size in re.findall(r"\b[IJK]\s*=\s*([0-9]+)", settings):
-            stated *= int(size)
+        stated = math.prod(map(int, re.findall(r"\b[IJK]\s*=\s*([0-9]+)", settings)))
         if stated * width != len(values):
             problem = f"the zone has {len(values)} numbers, not {stated} for each of {width} variables."
             raise InputError(f"{sheet.where(rows[0])}{problem} Check that the file is whole.")
