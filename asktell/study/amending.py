@@ -129,9 +129,8 @@ def _checked_fill(fill: Mapping[str, Any], old: Space, new: Space, *, needed: bo
             f"The runs so far need a value of {lacking[0]}. "
             f"Give fill={{{lacking[0]!r}: VALUE}}, or --fill {lacking[0]}=VALUE."
         )
-    return {
-        name: value for name, value in new.as_dict(new.parse(new.example() | dict(fill))[0]).items() if name in fill
-    }
+    point = new.as_dict(new.parse(new.example() | dict(fill))[0])
+    return {name: value for name, value in point.items() if name in fill}
 
 
 def _outputs(old: Settings, given: Any, space: Space) -> Any:

@@ -22,9 +22,8 @@ class Code:
         self._applied: tuple[Settings, Settings] | None = None
 
     def lend(self, stored: Settings, space: Space | None = None, **parts: Any) -> None:
-        self._parts = self._parts | {
-            role: (recipes.to_json(getattr(stored, role)), part) for role, part in parts.items()
-        }
+        lent = {role: (recipes.to_json(getattr(stored, role)), part) for role, part in parts.items()}
+        self._parts = self._parts | lent  # a new dict, as copies share the old one
         if space is not None:
             self._space, self._names = space, stored.space.predicate_names
         self._applied = None

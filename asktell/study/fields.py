@@ -112,11 +112,9 @@ def _check_coordinates(t: np.ndarray, values: np.ndarray, field: Field, name: st
     if not (np.diff(at) > 0).all() and not (np.diff(at) < 0).all():
         raise InputError(f"The coordinates of the field {name} turn back, so give its values at exactly those.")
     covered, within = _covered(*_rising(t, values), at).sum(), ((at.min() <= t) & (t <= at.max())).sum()
-    if (
-        not covered
-        or (covered == 1 and np.ptp(t) < np.ptp(at) / _OTHER_UNIT)
-        or (within < 3 and np.ptp(t) > np.ptp(at) * _OTHER_UNIT)
-    ):
+    too_short = covered == 1 and np.ptp(t) < np.ptp(at) / _OTHER_UNIT
+    too_long = within < 3 and np.ptp(t) > np.ptp(at) * _OTHER_UNIT
+    if not covered or too_short or too_long:
         raise InputError(
             f"{name} runs from {t.min():.6g} to {t.max():.6g}, which does not fit the field's coordinates, "
             f"{at.min():.6g} to {at.max():.6g}. Check their unit, and that they come before the values."

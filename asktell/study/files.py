@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 
 INNER = "content.json"  # the file's name within its folder, where there are no hard links
@@ -11,9 +12,7 @@ INNER = "content.json"  # the file's name within its folder, where there are no 
 
 def publish(path: Path, content: bytes) -> bool:
     """Create `path` with `content`, synced to the disk. False if it exists with other content."""
-    draft = _draft(path)
-    try:
-        _write(draft, content, sync=True)
+    with _drafted(path, content, sync=True) as draft:
         try:
             os.link(draft, path)
         except OSError as error:
@@ -24,9 +23,6 @@ def publish(path: Path, content: bytes) -> bool:
                 return False
         sync_folder(path.parent)
         return True
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
 
 
 def read(path: str | Path, size: int = -1) -> bytes:
@@ -43,27 +39,18 @@ def read(path: str | Path, size: int = -1) -> bytes:
 
 def replace(path: Path, content: bytes) -> None:
     """Overwrite a file that nothing depends on, if that can be done."""
-    draft = _draft(path)
-    try:
+    with contextlib.suppress(OSError):
         path.parent.mkdir(exist_ok=True)
-        _write(draft, content, sync=False)
-        os.replace(draft, path)
-    except OSError:
-        with contextlib.suppress(OSError):
-            draft.unlink()
+        with _drafted(path, content, sync=False) as draft:
+            os.replace(draft, path)
 
 
 def rewrite(path: Path, content: bytes) -> None:
     """Swap the content of a published file, whole or not at all."""
     path = path / INNER if path.is_dir() else path
-    draft = _draft(path)
-    try:
-        _write(draft, content, sync=True)
+    with _drafted(path, content, sync=True) as draft:
         os.replace(draft, path)
         sync_folder(path.parent)
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
 
 
 def sync_folder(path: Path) -> None:
@@ -97,9 +84,17 @@ def _draft(path: Path) -> Path:
     return path.with_name(f".{os.urandom(8).hex()}.tmp")
 
 
-def _write(path: Path, content: bytes, *, sync: bool) -> None:
-    with open(path, "xb") as file:
-        file.write(content)
-        if sync:
-            file.flush()
-            os.fsync(file.fileno())
+@contextlib.contextmanager
+def _drafted(path: Path, content: bytes, *, sync: bool) -> Iterator[Path]:
+    """A file with `content` beside `path`, which is gone afterwards."""
+    draft = _draft(path)
+    try:
+        with open(draft, "xb") as file:
+            file.write(content)
+            if sync:
+                file.flush()
+                os.fsync(file.fileno())
+        yield draft
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()

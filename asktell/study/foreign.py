@@ -11,58 +11,10 @@ from asktell.study.rounding import Coordinates
 from asktell.study.settings import Settings
 from asktell.tables.cells import Cells
 
-_BOOKKEEPING = frozenset(
-    [
-        "n",
-        "num",
-        "number",
-        "of",
-        "total",
-        "run",
-        "runtime",
-        "wall",
-        "walltime",
-        "clock",
-        "cpu",
-        "cputime",
-        "core",
-        "solve",
-        "solver",
-        "final",
-        "max",
-        "exit",
-        "job",
-        "jobid",
-        "time",
-        "elapsed",
-        "duration",
-        "cost",
-        "hour",
-        "minute",
-        "min",
-        "second",
-        "sec",
-        "s",
-        "h",
-        "iter",
-        "niter",
-        "iteration",
-        "step",
-        "residual",
-        "seed",
-        "mem",
-        "memory",
-        "gb",
-        "mb",
-        "cell",
-        "node",
-        "code",
-        "date",
-        "unnamed",
-        "index",
-        "attempt",
-        "id",
-    ]
+_BOOKKEEPING = re.compile(
+    "(n|num|number|of|total|run|runtime|wall|walltime|clock|cpu|cputime|core|solve|solver|final|max|exit|job|jobid"
+    "|time|elapsed|duration|cost|hour|minute|min|second|sec|s|h|iter|niter|iteration|step|residual|seed|mem|memory"
+    "|gb|mb|cell|node|code|date|unnamed|index|attempt|id)s?"
 )
 _REMEDY = "If it has the inputs under other names, pass --ignore-ids and --rename THEIRS=OURS"
 
@@ -74,16 +26,13 @@ def check_ids(cells: Cells, runs: list[Record], settings: Settings) -> str | Non
         return None
     coordinates = Coordinates(space)
     X = coordinates.of([run.x for run in runs])
-    tolerance = coordinates.slack(X) + 0.01 * coordinates.spans(X)
+    tolerance = coordinates.tolerance(X)
     possible: dict[str, list[str]] = {}
     for axis, (name, kind) in enumerate(space.inputs.items()):
         if not isinstance(kind, Choice):
             if any((np.abs(values - X[:, axis]) <= tolerance[:, axis]).all() for values in columns.values()):
                 return None
-            inside = (
-                label for label, values in columns.items() if np.all((kind.low <= values) & (values <= kind.high))
-            )
-            possible[name] = list(inside)
+            possible[name] = [label for label, x in columns.items() if np.all((kind.low <= x) & (x <= kind.high))]
     suspects = list(dict.fromkeys(label for labels in possible.values() for label in labels))
     first_output = min(cells.columns[name] for name in settings.output_names if name in cells.columns)
     leading = set(suspects).intersection(cells.sheet.header.cells[:first_output])  # where inputs usually stand
@@ -109,7 +58,7 @@ def _spare_numbers(cells: Cells) -> dict[str, np.ndarray]:
 
 
 def _is_bookkeeping(label: str) -> bool:
-    return all({word, word.removesuffix("s")} & _BOOKKEEPING for word in re.findall(r"[^\W\d_]+", label.casefold()))
+    return all(map(_BOOKKEEPING.fullmatch, re.findall(r"[^\W\d_]+", label.casefold())))
 
 
 def _is_finite(value: object) -> bool:

@@ -21,18 +21,15 @@ _SINCE_FORMAT_2 = ("logs", "units", "fields", "since", "amended")
 def encode_settings(settings: Settings) -> bytes:
     """In the oldest format that can hold them, so that earlier releases read all that they can read rightly."""
     stored = settings.to_json()
+    criterion = stored["criterion"]
     plain = not (
         settings.amended
         or any(stored["logs"])
         or any(stored["units"])
         or settings.fields
         or not settings.space.is_plain
-    )
-    criterion = stored["criterion"]
-    plain = (
-        plain
-        and criterion.get("name") not in ("probability", "calibration")
-        and "subject_to" not in criterion.get("options", ())
+        or criterion.get("name") in ("probability", "calibration")
+        or "subject_to" in criterion.get("options", ())
     )
     fields = {name: value for name, value in stored.items() if not (plain and name in _SINCE_FORMAT_2)}
     return _lines({"format": 1 if plain else VERSION, "token": _token(), **fields})

@@ -49,8 +49,8 @@ class Store(Protocol):
 class Memory:
     """The store of a study without a folder."""
 
-    def __init__(self, events: Sequence[Event] = ()) -> None:
-        self.events = list(events)
+    def __init__(self) -> None:
+        self.events: list[Event] = []
 
     def copy(self) -> "Memory":
         copied = Memory()
@@ -83,6 +83,11 @@ class Ledger:
     @property
     def settings(self) -> Settings:
         return self.versions[-1].settings
+
+    @property
+    def records(self) -> tuple[Record, ...]:
+        """The runs in order of id."""
+        return tuple(self.runs[id] for id in sorted(self.runs))
 
     def refresh(self) -> None:
         for event in self.store.read(self.position, self.settings):

@@ -34,23 +34,15 @@ def observations_of(observed: Any, noise: Any, known: Any, settings: Settings) -
     """`observed` is shaped like one result; or, if the `known` inputs have several values, like that many results."""
     values, count = _known(known, settings)
     measured = {}
-    for k, (column, levels) in enumerate(
-        zip(_by_output(observed, count, settings), _noise(noise, settings), strict=True)
-    ):
+    columns = zip(_by_output(observed, count, settings), _noise(noise, settings), strict=True)
+    for k, (column, levels) in enumerate(columns):
         if column is None:
             continue
         name, kind = settings.output_names[k], settings.kinds[k]
-        rows = (
-            [column]
-            if count is None
-            else list(
-                column.to_numpy()
-                if hasattr(column, "to_numpy")
-                else np.atleast_1d(column)
-                if np.isscalar(column)
-                else column
-            )
-        )
+        if count is None or np.isscalar(column):
+            rows = [column]
+        else:
+            rows = list(column.to_numpy() if hasattr(column, "to_numpy") else column)
         if len(rows) != (count or 1):
             raise InputError(f"known has {count} experiments, but {name} is observed in {len(rows)}.")
         found = [_one(numbers_in(row, name), kind, name) for row in rows]
@@ -75,8 +67,7 @@ def _known(known: Any, settings: Settings) -> tuple[dict[str, np.ndarray], int |
             f"known must be a dict from an input's name to its value in each experiment, not {known!r:.60}."
         )
     given = {name: known[name] for name in ([] if known is None else known.keys())}
-    if unknown := [name for name in given if name not in space.names]:
-        raise InputError(f"There is no input {unknown[0]!r}. The inputs are {', '.join(space.names)}.")
+    space.require_inputs(given)
     if all(name in given or kind.levels == 1 for name, kind in space.inputs.items()):
         raise InputError("Every input is known or fixed, so there is nothing to calibrate. Leave some out of known.")
     counts = {len(value) for value in given.values() if np.ndim(value)}
@@ -95,9 +86,8 @@ def _by_output(observed: Any, count: int | None, settings: Settings) -> list[Any
     paired = isinstance(observed, Mapping) and len(observed) == 2 and settings.output_names[0] not in observed
     if k == 1 and settings.fields and paired:  # a table of coordinates and values, as a criterion stores it
         return [list(observed.values())]
-    if (k > 1 or isinstance(observed, Mapping)) and (
-        columns := by_name(observed, settings.outputs, "observed")
-    ) is not None:
+    named = k > 1 or isinstance(observed, Mapping)
+    if named and (columns := by_name(observed, settings.outputs, "observed")) is not None:
         return columns
     if k == 1:
         return [observed]

@@ -28,21 +28,17 @@ class Parser:
         X, y, noise = aligned(list(X) if isinstance(X, Iterator) else X, y, noise)
 
         def parse(settings: Settings) -> list[Told]:
-            points, outputs = as_points(settings.space.parse(X), settings.space), settings.outputs
-            values, levels = (
-                parse_results(y, len(points), outputs, settings.kinds),
-                parse_noise(noise, len(points), outputs),
-            )
+            points = as_points(settings.space.parse(X), settings.space)
+            values = parse_results(y, len(points), settings.outputs, settings.kinds)
+            levels = parse_noise(noise, len(points), settings.outputs)
             return [Told(None, *row) for row in zip(points, values, levels, strict=True)]
 
         return self.in_any_terms(parse, labels_in(X) + labels_in(y))
 
     def by_id(self, id: int, y: Any, noise: Any, message: str | None, x: Any) -> list[Told]:
         def parse(settings: Settings) -> list[Told]:
-            (values,), (levels,) = (
-                parse_results(y, 1, settings.outputs, settings.kinds),
-                parse_noise(noise, 1, settings.outputs),
-            )
+            (values,) = parse_results(y, 1, settings.outputs, settings.kinds)
+            (levels,) = parse_noise(noise, 1, settings.outputs)
             return [Told(id, None, values, levels, message)]
 
         (told,) = self.in_any_terms(parse, labels_in(y))
@@ -52,8 +48,7 @@ class Parser:
         """The point `x`, which as a dict need only have the inputs that differ from those of run `id`."""
         space, run = self._ledger.settings.space, self._ledger.run(id)
         if isinstance(x, Mapping):
-            if unknown := [name for name in x if name not in space.names]:
-                raise InputError(f"There is no input {unknown[0]!r}. The inputs are {', '.join(space.names)}.")
+            space.require_inputs(x)
             x = dict(zip(space.names, run.x, strict=True)) | dict(x)
         if len(points := as_points(space.parse(x), space)) != 1:
             raise InputError(f"x must be the one point at which run {id} was made, not {len(points)} points.")

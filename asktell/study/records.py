@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from asktell.space import Choice, Space
+from asktell.space import Space
 from asktell.study.fields import FieldResult
 from asktell.study.settings import Settings
 
@@ -87,8 +87,7 @@ def as_points(X: np.ndarray, space: Space) -> list[Point]:
 
 
 def as_array(points: Sequence[Point], space: Space) -> np.ndarray:
-    text = any(isinstance(kind, Choice) and kind.text for kind in space.inputs.values())
-    return np.array(points, dtype=object if text else float).reshape(-1, space.dimension)
+    return np.array(points, dtype=object if space.region.text else float).reshape(-1, space.dimension)
 
 
 def as_runs(records: Sequence[Record], settings: Settings, now: float) -> list[Run]:

@@ -44,15 +44,10 @@ def _results(column: Any, n: int, name: str, kind: Output) -> list[float | None]
         return [None] * n
     if not isinstance(kind, Field):
         return [value for (value,) in as_values(_column(column, n, name, repeat=False)[:, None])]
-    rows = (
-        column.to_numpy() if hasattr(column, "to_numpy") else list(column) if isinstance(column, Iterator) else column
-    )
-    if (
-        isinstance(rows, tuple)
-        and len(rows) == 2
-        and kind.is_curve
-        and getattr(rows[1], "shape", None) == (n, np.size(rows[0]))
-    ):
+    rows = column.to_numpy() if hasattr(column, "to_numpy") else column
+    rows = list(rows) if isinstance(rows, Iterator) else rows
+    is_pair = kind.is_curve and isinstance(rows, tuple) and len(rows) == 2
+    if is_pair and getattr(rows[1], "shape", None) == (n, np.size(rows[0])):
         rows = [(rows[0], values) for values in rows[1]]  # curves that share their coordinates
     count = len(rows) if isinstance(rows, list | tuple) or (hasattr(rows, "ndim") and rows.ndim) else None
     if n == 1 and count != 1:

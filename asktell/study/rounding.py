@@ -60,6 +60,10 @@ class Coordinates:
         # A change of units and back, or a fast text parser, costs a few last bits.
         return slack + 2 * np.spacing(size) + 1e-14 * spans
 
+    def tolerance(self, X: np.ndarray) -> np.ndarray:
+        """(n, d): how far from `X` a point can lie that comes with the id of the same run."""
+        return self.slack(X) + 0.01 * self.spans(X)
+
 
 def find_originals(told: Sequence[Point], asked: Sequence[Point], space: Space) -> list[list[int]]:
     """For each told point, the indices of the asked points that it is a rounding of, nearest first."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from asktell.errors import InputError
 from asktell.space import Design, LatinHypercube, SlicedFactorial, Sobol, Space, as_space
+from asktell.space.choice import plain
 from asktell.space.sampling import distinct
 from asktell.study import recipes
 from asktell.study.outputs import Field, Output, field_to_json, is_size, output_from_json, parse_outputs
@@ -197,9 +198,8 @@ class Settings:
         )
         since = tuple(whole_number(id, "since") for id, _ in zip(stored.get("since", [1] * k), kinds, strict=True))
         settings = settings.keeping(_design_from_json(pool) if isinstance(pool, dict) else pool)
-        return dataclasses.replace(
-            settings, given=frozenset(), since=since, amended=whole_number(stored.get("amended", 0), "amended")
-        )
+        amended = whole_number(stored.get("amended", 0), "amended")
+        return dataclasses.replace(settings, given=frozenset(), since=since, amended=amended)
 
     def differences(self, stored: "Settings") -> list[str]:
         """How the arguments that were given for these settings conflict with the `stored` ones, a phrase for each."""
@@ -266,7 +266,7 @@ def _noise(noise: Any, outputs: tuple[str, ...] | None) -> tuple[float | None, .
             raise InputError(f"noise names {unknown}, but the outputs are {list(outputs or ())}.")
         levels: list[Any] = [noise.get(name) for name in outputs or "y"]
     else:
-        noise = noise.tolist() if hasattr(noise, "tolist") else noise
+        noise = plain(noise)
         levels = list(noise) if isinstance(noise, list | tuple) else [noise] * k
     if len(levels) != k:
         raise InputError(

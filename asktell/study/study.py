@@ -26,7 +26,7 @@ from asktell.study.ledger import Amendment, Ledger, Memory, Note, Store
 from asktell.study.parsing import Parser
 from asktell.study.records import Record, Run, as_array, as_runs
 from asktell.study.settings import Settings, whole_number
-from asktell.study.table import Table, as_table
+from asktell.study.table import LIVE, Table, as_table
 from asktell.study.telling import Telling, Told
 
 PathLike = str | os.PathLike[str]
@@ -143,14 +143,10 @@ class Study:
             ledger, stored = self._ledger, self._ledger.settings
             if based_on and based_on.amended != stored.amended:
                 raise InputError("Another process has just amended the study. Check `asktell status`, and try again.")
-            repeated = isinstance(fill, dict) and all(
-                np.isscalar(v) and self.fill.get(name) == v for name, v in fill.items()
-            )
-            old, runs = (
-                replace(self.settings, **roles_in(vars(stored))),
-                [ledger.runs[id] for id in sorted(ledger.runs)],
-            )
-            made[:] = [event := amendment(old, runs, ledger.next_id, space, None if repeated else fill, changes)]
+            repeated = isinstance(fill, dict) and all(np.isscalar(v) and self.fill.get(k) == v for k, v in fill.items())
+            old = replace(self.settings, **roles_in(vars(stored)))
+            event = amendment(old, ledger.records, ledger.next_id, space, None if repeated else fill, changes)
+            made[:] = [event]
             new = event.version.settings
             check(replace(copy(self._code).applied_to(new), **roles_in(changes)))
             return () if new.to_json() == stored.to_json() | {"amended": new.amended} else event
@@ -184,7 +180,7 @@ class Study:
     def records(self) -> tuple[Record, ...]:
         with self._lock:
             self.refresh()
-            return tuple(self._ledger.runs[id] for id in sorted(self._ledger.runs))
+            return self._ledger.records
 
     @property
     def runs(self) -> tuple[Run, ...]:
@@ -218,23 +214,16 @@ class Study:
         n, spares, ledger = whole_number(n, "n"), 0, self._ledger
 
         def room() -> int:
-            count = (
-                n
-                if most is None
-                else min(n, most(as_table([ledger.runs[id] for id in sorted(ledger.runs)], self.settings)))
-            )
+            count = n if most is None else min(n, most(as_table(ledger.records, self.settings)))
             if limit is None:
                 return count
-            return max(
-                0, min(count, limit - sum(run.finished or run.status == "pending" for run in ledger.runs.values()))
-            )
+            return max(0, min(count, limit - sum(run.status in LIVE for run in ledger.runs.values())))
 
         def decide() -> Event:
             # Results that came in meanwhile are no reason to choose again; new runs may be.
             nonlocal spares
-            if self.settings is not table.settings or (
-                most and ledger.next_id - 1 > last
-            ):  # or the levels may cost too much
+            may_cost_too_much = most and ledger.next_id - 1 > last
+            if self.settings is not table.settings or may_cost_too_much:
                 return []
             space, nothing = table.settings.space, (None,) * len(table.settings.kinds)
             newcomers = as_array([run.asked or run.x for run in ledger.runs.values() if run.id > last], space)
@@ -309,9 +298,8 @@ class Study:
         """
         with self._lock:
             table = self.table()
-            values = np.where(table.current & table.within(bounds), table.usable[:, k], np.nan) * (
-                -1 if maximize else 1
-            )
+            eligible = table.current & table.within(bounds)
+            values = np.where(eligible, table.usable[:, k], np.nan) * (-1 if maximize else 1)
             if np.isnan(values).all():
                 return None
             return self._as_runs([self._ledger.run(int(table.ids[np.nanargmin(values)]))])[0]
@@ -350,7 +338,7 @@ class Study:
                     )
             return [run._replace(trusted=True) for run in runs if not run.trusted]
 
-        return self._as_runs(self._commit(decide))
+        return self._commit(decide)
 
     def cancel(self, *ids: int) -> list[Run]:
         """Give up pending runs. Returns those that changed."""
@@ -370,7 +358,7 @@ class Study:
             now, pending = time.time(), (run for run in self._ledger.runs.values() if run.status == "pending")
             return [run._replace(status="cancelled") for run in pending if max(0, now - run.time) >= seconds]
 
-        return self._as_runs(self._commit(decide))
+        return self._commit(decide)
 
     @property
     def warm(self) -> Any:
@@ -388,11 +376,12 @@ class Study:
                     raise InputError(f"Run {run.id} is {run.status}, so it cannot be {status}. {remedy}")
             return [run._replace(status=status) for run in runs if run.status != status]
 
-        return self._as_runs(self._commit(decide))
+        return self._commit(decide)
 
-    def _commit(self, decide: Callable[[], Event]) -> Event:
+    def _commit(self, decide: Callable[[], Event]) -> list[Run]:
         with self._lock:
-            return self._ledger.commit(decide)
+            event = self._ledger.commit(decide)
+        return self._as_runs(event)
 
     def _as_runs(self, records: Sequence[Record]) -> list[Run]:
         return as_runs(records, self.settings, time.time())

@@ -42,11 +42,8 @@ class Table(NamedTuple):
         for k, (low, high) in bounds.items():
             ends = [(y.low, y.high) if isinstance(y, FieldResult) else (y, y) for y in self.results[:, k]]
             least, most = np.array(ends, dtype=float).reshape(-1, 2).T
-            kept &= (
-                ~self.aside[:, k]
-                & (least >= (-np.inf if low is None else low))
-                & (most <= (np.inf if high is None else high))
-            )
+            low, high = -np.inf if low is None else low, np.inf if high is None else high
+            kept &= ~self.aside[:, k] & (least >= low) & (most <= high)
         return kept
 
     @property

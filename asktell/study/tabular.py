@@ -82,9 +82,8 @@ def read_results(
     names, outputs = Columns.of(settings), settings.output_names
     units = [kind.unit for kind in settings.kinds] * 2
     measured = dict(zip((*outputs, *names.noise), units, strict=True))
-    cells = read_cells(
-        source, settings.space, measured | dict.fromkeys([names.id, names.status, names.message]), settings.fields
-    )
+    others = measured | dict.fromkeys([names.id, names.status, names.message])
+    cells = read_cells(source, settings.space, others, settings.fields)
     cells.refuse_other_units(measured)
     readers = {name: reader for name in settings.fields if (reader := field_reader(cells, settings, name, source))}
     if ignore_ids:
@@ -135,9 +134,8 @@ def read_experiments(source: Source, settings: Settings) -> tuple[dict[str, Any]
         results = [readers[name](row) if name in readers else cells.number(row, name) for row in rows]
         observed[name] = [each.told.values if isinstance(each, FieldResult) else each for each in results]
     if not observed or not rows:
-        raise cells.lacking(
-            f"the measurements ({', '.join(units)})", ", and for a field's own file, --observed NAME=FILE"
-        )
+        remedy = ", and for a field's own file, --observed NAME=FILE"
+        raise cells.lacking(f"the measurements ({', '.join(units)})", remedy)
     if not known and len(rows) > 1:
         raise cells.lacking("an input that tells these experiments apart", ". If they are repeats, give their mean")
     return (observed if known else {name: values[0] for name, values in observed.items()}), known
@@ -153,9 +151,8 @@ def _of_old_runs(cells: Cells, settings: Settings, records: Sequence[Record], fi
     for name in lacking:
         add_constant(widened, name, fill[name])
     points, asked = as_points(widened.points(widened.sheet.rows, space), space), [run.asked or run.x for run in records]
-    if found := all(
-        point in asked or near for point, near in zip(points, find_originals(points, asked, space), strict=True)
-    ):
+    originals = find_originals(points, asked, space)
+    if found := all(point in asked or near for point, near in zip(points, originals, strict=True)):
         cells.columns, cells.sheet = widened.columns, widened.sheet
     return found
 
@@ -223,9 +220,8 @@ def _told(
     for name, level in zip(names.noise, noise, strict=True):
         if level is not None and level < 0:
             raise cells.error(row, cells.columns[name], f"noise is a standard deviation, so it cannot be {level}.")
-    if not (word or any(y)) and all(
-        row.cells[cells.columns[name]] is None for name in outputs if name in cells.columns
-    ):
+    stops_short = all(row.cells[cells.columns[name]] is None for name in outputs if name in cells.columns)
+    if stops_short and not (word or any(y)):
         raise cells.error(row, None, f"there is no result ({', '.join(outputs)}). Write NaN for a failed run.")
     return Told(None, None, y, noise, message, None, cells.sheet.where(row))
 

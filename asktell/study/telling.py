@@ -120,8 +120,8 @@ class Telling:
 
     def _add(self, rows: list[Told]) -> None:
         now = time.time()
-        points = [row.x or () for row in rows]
-        for id, (row, x) in enumerate(zip(rows, points, strict=True), self._ledger.next_id):
+        for id, row in enumerate(rows, self._ledger.next_id):
+            x = row.x or ()
             asked = x if row.status else None
             self.changes[id] = Record(id, row.status or _status(row), now, x, row.y, row.noise, asked, row.message)
 
@@ -141,7 +141,7 @@ class Telling:
         coordinates = Coordinates(self._settings.space)
         runs = [self._ledger.run(row.id or 0) for row in rows]
         X = coordinates.of([row.x or () for row in rows])
-        slack = coordinates.slack(X) + 0.01 * coordinates.spans(X)
+        slack = coordinates.tolerance(X)
         near = [np.abs(X - coordinates.of(P)) <= slack for P in ([r.x for r in runs], [r.asked or r.x for r in runs])]
         for index, axis in np.argwhere(~(near[0] | near[1]))[:1]:
             row, run, name = rows[index], runs[index], self._settings.space.names[axis]

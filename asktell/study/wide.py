@@ -34,9 +34,8 @@ def result_in(
     source: Source, settings: Settings, name: str, files: Mapping[str, str] = MappingProxyType({})
 ) -> FieldResult | None:
     """That of the field `name`, from a file of its own."""
-    return field_result(
-        read_field(source, wanted(settings, name, files)), settings.fields[name], f"{name} in {source.path}"
-    )
+    told = read_field(source, wanted(settings, name, files))
+    return field_result(told, settings.fields[name], f"{name} in {source.path}")
 
 
 def node_labels(name: str, size: int) -> list[str]:
@@ -56,9 +55,8 @@ def field_reader(
             try:
                 return result_in(Source(Path(source.path).parent / text, renamed=source.renamed), settings, name)
             except InputError as error:
-                raise cells.error(
-                    row, cells.columns[name], f"this must name the file of {field.noun}. {error}"
-                ) from None
+                problem = f"this must name the file of {field.noun}. {error}"
+                raise cells.error(row, cells.columns[name], problem) from None
 
         return from_file
     found = _nodes(cells, settings, name, source)
@@ -68,23 +66,17 @@ def field_reader(
     counted = np.array_equal(places - places[0], np.arange(field.size)) and places[0] in (0, 1)
     by_coordinate = field.is_curve and _are_coordinates(cells.sheet.header.cells[columns[0]], places, counted, field.at)
     if len(set(places)) < len(places) or not (counted or by_coordinate):
-        raise cells.error(
-            cells.sheet.header,
-            None,
-            f"{name} is {field.described}, but has {len(places)} column(s), for {places[0]:g} to {places[-1]:g}. Give "
-            f"{name}_0 to {name}_{field.size - 1}"
-            + field.is_curve * f", or head each with its coordinate, as {name}@0.5"
-            + ".",
-        )
+        problem = f"{name} is {field.described}, but has {len(places)} column(s), for {places[0]:g} to {places[-1]:g}."
+        other = field.is_curve * f", or head each with its coordinate, as {name}@0.5"
+        raise cells.error(cells.sheet.header, None, f"{problem} Give {name}_0 to {name}_{field.size - 1}{other}.")
     labels = [f"{name}\0{column}" for column in columns]
     cells.columns |= dict(zip([name, *labels], [int(columns[0]), *columns.tolist()], strict=True))
 
     def from_columns(row: Row) -> FieldResult | None:
         values = np.array([cells.number(row, label) for label in labels])
+        told = np.array([places, values]) if by_coordinate else values.reshape(field.shape)
         try:
-            return field_result(
-                np.array([places, values]) if by_coordinate else values.reshape(field.shape), field, name
-            )
+            return field_result(told, field, name)
         except InputError as error:
             raise cells.error(row, None, str(error)) from None
 
@@ -101,13 +93,8 @@ def _nodes(cells: Cells, settings: Settings, name: str, source: Source) -> list[
         rests = {column: re.sub(r"^\w+\s*=\s*", "", label) for column, label in labels.items() if key(label)}
     nodes = {column: node for column, rest in rests.items() if (node := _NODE.fullmatch(rest.strip()))}
     for column, node in nodes.items():
-        if (
-            ours
-            and node["unit"]
-            and labels[column][0].isalpha()
-            and "=" not in labels[column]
-            and not same_unit(ours, node["unit"])
-        ):
+        is_of_values = labels[column][0].isalpha() and "=" not in labels[column]  # else the unit is the coordinate's
+        if ours and node["unit"] and is_of_values and not same_unit(ours, node["unit"]):
             problem = f"the study has {name} in {ours}, and converts no units. Convert the columns."
             raise cells.error(cells.sheet.header, column, problem)
     return [(float(node["place"]), column) for column, node in nodes.items()]
