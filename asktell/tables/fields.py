@@ -67,13 +67,13 @@ def _only_array(content: bytes, name: str, wanted: Wanted, names: Names) -> np.n
         return None
     try:
         loaded = np.load(io.BytesIO(content), allow_pickle=False)
+        if not isinstance(loaded, np.ndarray):
+            labels = [label for label in loaded.files if wanted.name in dict(names.meanings(label))] or loaded.files
+            if len(labels) != 1 or len(wanted.shape) == 1:
+                return None
+            loaded = loaded[labels[0]]
     except Exception as error:  # NumPy has many ways to fail on a damaged file
         raise InputError(f"{name} cannot be read as a NumPy file ({error}). Save a plain array of numbers.") from None
-    if not isinstance(loaded, np.ndarray):
-        labels = [label for label in loaded.files if wanted.name in dict(names.meanings(label))] or loaded.files
-        if len(labels) != 1 or len(wanted.shape) == 1:
-            return None
-        loaded = loaded[labels[0]]
     if isinstance(loaded, np.ndarray) and loaded.dtype.kind == "c":
         raise InputError(f"{name} holds complex numbers. Save their size, or make outputs of both parts.")
     return loaded.astype(float) if isinstance(loaded, np.ndarray) and loaded.dtype.kind in "fiub" else None

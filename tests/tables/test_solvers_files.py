@@ -18,7 +18,9 @@ from hypothesis import strategies as st
 
 from asktell import Choice, InputError, Real
 from asktell.space.units import same_unit
+from asktell.tables.fields import Wanted, read_field
 from asktell.tables.lines import cells_of
+from asktell.tables.sources import Source
 
 RUNS = [(-2.0, -0.125, 0.0075), (3.0, 0.5, 0.008), (9.0, 1.25, 0.0125)]
 FRAME = pd.DataFrame(RUNS, columns=["alpha", "CL", "CD"])
@@ -245,3 +247,17 @@ def test_units_are_the_same_only_within_their_group():
 def test_fields_in_e_format_part_wherever_they_touch(numbers):
     fields = [f"{number:.5E}" for number in numbers]
     assert cells_of("".join(fields), " ", len(fields)) == fields
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        saved(np.savez, u=np.ones((2, 2), dtype=object)),
+        saved(np.savez, u=np.ones((2, 2))).replace(np.ones(4).tobytes(), bytes(32)),
+    ],
+    ids=["objects", "damaged"],
+)
+def test_a_field_that_cannot_be_loaded_from_its_npz_is_refused(tmp_path, content):
+    (file := tmp_path / "u.npz").write_bytes(content)
+    with pytest.raises(InputError, match="cannot be read as a NumPy file"):
+        read_field(Source(file), Wanted("u", None, (2, 2), None))
