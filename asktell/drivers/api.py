@@ -101,9 +101,8 @@ def run(
             place = Processes(evaluate)
         else:
             place = Inline(evaluate, signals)
-        return Coordinator(
-            engine, binding, goal, place, workers, retries, redo, owner, signals, display, live_plot
-        ).drive()
+        loop = Coordinator(engine, binding, goal, place, workers, retries, redo, owner, signals, display, live_plot)
+        return loop.drive()
 
 
 def _check_count(name: str, value: Any, least: int, most: float = math.inf) -> None:

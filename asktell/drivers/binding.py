@@ -31,14 +31,12 @@ class Binding:
     def _evaluator(self, settings: Settings) -> Evaluator:
         simulator, space, versions = self._simulator, settings.space, self._study.versions
         added = [name for name in space.names if name not in versions[0].space.names]
+        unknown = [name for name in added if name not in self._study.declared.space.names]
         if isinstance(simulator, Command):
-            example = space.example()
             if settings is not self._first:
                 simulator = simulator._reread()
-            simulator = simulator._for_study(example, settings, self._study.path, local=self._local, added=added)
-        elif settings is self._first and (
-            unknown := [name for name in added if name not in self._study.declared.space.names]
-        ):
+            simulator = simulator._for_study(settings, self._study.path, local=self._local, added=added)
+        elif settings is self._first and unknown:
             warnings.warn(
                 f"The study has gained the input {', '.join(unknown)} since this Designer was defined. If the "
                 "simulator ignores it, stop now and retract the new runs. To silence this, define it with every input.",

@@ -75,9 +75,8 @@ class Case:
                 raise SimulatorError(f"{source} cannot be put in {folder}: {error.strerror}.") from None
 
     def _add(self, name: str, entry: _Entry) -> None:
-        if name in OWN_FILES or (
-            name in self._entries and not (entry.source.is_dir() and _is_folder(self._entries[name]))
-        ):
+        taken = name in self._entries and not (entry.source.is_dir() and _is_folder(self._entries[name]))
+        if taken or name in OWN_FILES:
             raise InputError(f"Two files in a run's folder would be called {name}. Rename or remove {entry.source}.")
         if len(self._entries) >= MOST_FILES:
             raise InputError(f"The template has over {MOST_FILES:,} files. Link its large folders.")
@@ -138,9 +137,8 @@ def _template(path: Path) -> _Entry:
         raise InputError(
             f"The template {path} is over {LARGEST_TEMPLATE >> 20} MB. Link it, if it needs no filling in."
         )
-    return _Entry(
-        path, text=path.read_bytes().decode(errors="surrogateescape"), mode=path.stat().st_mode & 0o777 | 0o600
-    )
+    text = path.read_bytes().decode(errors="surrogateescape")
+    return _Entry(path, text=text, mode=path.stat().st_mode & 0o777 | 0o600)
 
 
 def _target(link: Path, root: Path) -> str:

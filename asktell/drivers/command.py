@@ -72,10 +72,9 @@ class Command:
             raise InputError("rename is a dict from the program's names to the outputs, and has no use with a pattern.")
         if timeout is not None and not (isinstance(timeout, Real) and 0 < timeout < math.inf):
             raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
-        self._own_files = (
-            {name: str(file) for name, file in result_file.items()} if isinstance(result_file, Mapping) else {}
-        )
-        self._result_file = "stdout.txt" if isinstance(result_file, Mapping) else str(result_file or "stdout.txt")
+        by_output, rest = (result_file, None) if isinstance(result_file, Mapping) else ({}, result_file)
+        self._own_files = {name: str(file) for name, file in by_output.items()}
+        self._result_file = str(rest or "stdout.txt")
         self._result_files = list(dict.fromkeys([self._result_file, *self._own_files.values()]))
         for file in map(Path, self._result_files):
             if file.is_absolute() or ".." in file.parts:
@@ -101,10 +100,9 @@ class Command:
             warnings.warn(doubt, DataWarning, stacklevel=2)
         return result[0] if isinstance(result, list) and len(result) == 1 else result
 
-    def _for_study(
-        self, example: Mapping[str, Any], settings: Settings, path: Path | None, *, local: bool, added: Sequence[str]
-    ) -> "Command":
-        """A copy that knows the study, once the placeholders have been checked against an `example` of its inputs."""
+    def _for_study(self, settings: Settings, path: Path | None, *, local: bool, added: Sequence[str]) -> "Command":
+        """A copy that knows the study, once the placeholders have been checked against an example of its inputs."""
+        example = settings.space.example()
         values, outputs = {"id": 1, **example}, settings.outputs
         bodies = self._case.texts
         in_arguments, in_templates = (
@@ -185,13 +183,10 @@ class Command:
             error = KilledError if was_killed(status) else SimulatorError
             raise error(f"The program {describe_exit(status)} in {folder}" + (f": {last_words}" if last_words else "."))
         if not (self._fields or self._own_files):
-            return read_result(
-                folder / files[self._result_file], self._pattern, self._outputs, self._renamed, self._units
-            ), folder
-        paths = {
-            name: folder / files[self._own_files.get(name, self._result_file)]
-            for name in self._units or self._own_files
-        }
+            path = folder / files[self._result_file]
+            return read_result(path, self._pattern, self._outputs, self._renamed, self._units), folder
+        names = self._units or self._own_files
+        paths = {name: folder / files[self._own_files.get(name, self._result_file)] for name in names}
         return read_each(paths, self._fields, self._pattern, self._renamed, self._units), folder
 
     def _execute(self, arguments: list[str], folder: Path) -> int:

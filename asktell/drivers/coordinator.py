@@ -147,8 +147,8 @@ class Coordinator:
 
     def _reclaim(self) -> None:
         """Take over, or else cancel, the pending runs of coordinators that have died."""
-        pending = [run for run in self._study.runs if run.status == "pending" and run.id not in self._running]
-        pending = [run for run in pending if run.id not in {each.id for each in self._waiting}]
+        ours = self._ours()
+        pending = [run for run in self._study.runs if run.status == "pending" and run.id not in ours]
         for owner in {run.owner for run in pending if run.owner and is_coordinator(run.owner)}:
             silence = self.owner.silence(owner)
             self._in_doubt |= DOUBTFUL < silence <= DEAD
@@ -259,7 +259,7 @@ class Coordinator:
             self.workers.close()
             self._recorder.flush()
             kept = set(self._running) if self.workers.keeps_running else set()
-            ours = {*self._running, *(run.id for run in self._waiting)}
+            ours = self._ours()
             for run in self._study.runs:
                 if run.status == "pending" and (run.id in ours or run.owner == self.owner.name) and run.id not in kept:
                     self._recorder.cancel(run.id)
@@ -270,13 +270,11 @@ class Coordinator:
 
     def _show(self) -> None:
         count, queued = self._count(), self.workers.queued() if self._running else []
-        self.progress.show(
-            self._study.table().spent() if self.goal.cost else count["done"] + count["failed"],
-            count["failed"],
-            len(self._running),
-            queued,
-            self.goal.error,
-        )
+        used = self._study.table().spent() if self.goal.cost else count["done"] + count["failed"]
+        self.progress.show(used, count["failed"], len(self._running), queued, self.goal.error)
+
+    def _ours(self) -> set[int]:
+        return {*self._running, *(run.id for run in self._waiting)}
 
     def _count(self) -> Counter[str]:
         return Counter(self._study.table().status.tolist())

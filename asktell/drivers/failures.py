@@ -34,9 +34,9 @@ def suspects(runs: Sequence[Run]) -> list[Run]:
 def to_redo(runs: Sequence[Run], redo: Redo | None) -> list[Run]:
     """The failed runs that the user wants made again. A message may quote a path, which must not count."""
     failed = [run for run in runs if run.status == "failed" and redo]
-    return [
-        run for run in failed if redo == "failures" or _TIMED_OUT.search(re.sub(r"\S*[/\\]\S*", "", run.message or ""))
-    ]
+    if redo == "failures":
+        return failed
+    return [run for run in failed if _TIMED_OUT.search(re.sub(r"\S*[/\\]\S*", "", run.message or ""))]
 
 
 def broken_simulator(run: Run, outcome: Outcome) -> SimulatorError:

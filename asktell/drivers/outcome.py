@@ -48,15 +48,11 @@ class Expected(NamedTuple):
     kinds: tuple[Output, ...] = (Output(),)
     earlier: tuple[tuple[str, ...], ...] = ()
 
-    @property
-    def fields(self) -> list[str]:
-        return [name for name, kind in zip(self.names or "y", self.kinds, strict=True) if kind.shape]
-
 
 def outcome_of(result: Any, expected: Expected) -> Outcome:
     if result is None:
         return Outcome(message="The simulator returned None.")
-    if expected.fields:
+    if any(kind.shape for kind in expected.kinds):
         return _with_fields(result, expected)
     lacking, outputs = [], expected.names
     if isinstance(result, Mapping) or (outputs and hasattr(result, "keys") and outputs[0] in result):

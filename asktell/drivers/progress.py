@@ -38,13 +38,8 @@ class Progress:
             from tqdm import tqdm
 
             if self._bar is None:
-                self._bar = tqdm(
-                    total=self._budget,
-                    initial=finished,
-                    unit="run" if self._unit == "runs" else "",
-                    dynamic_ncols=True,
-                    smoothing=0,
-                )
+                unit = "run" if self._unit == "runs" else ""
+                self._bar = tqdm(total=self._budget, initial=finished, unit=unit, dynamic_ncols=True, smoothing=0)
             self._bar.n = round(finished, 6)
             self._bar.set_postfix_str(details)
         elif time.monotonic() - self._logged_at >= LOG_INTERVAL:

@@ -29,7 +29,7 @@ class Recorder:
     def follow(self, run: Run, future: Future[Outcome]) -> None:
         future.add_done_callback(partial(self._receive, run))
 
-    def arrivals(self, timeout: float = 0) -> Iterator[Arrival]:
+    def arrivals(self, timeout: float) -> Iterator[Arrival]:
         """All that has come in, after waiting up to `timeout` seconds for the first."""
         with suppress(Empty):
             yield self._arrivals.get(timeout=timeout)

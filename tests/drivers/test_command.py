@@ -93,9 +93,8 @@ def test_templates_keep_their_bytes_and_arguments_find_the_users_files():
 def test_ways_to_read_a_result(name, content, pattern, y):
     Path("source").write_text(content, encoding="utf-8")
     command = Command(["cp", "source", name], result_file=name, pattern=pattern)
-    result = command._for_study({"a": 0}, Settings.parse([(0, 1)], outputs=["u", "v"]), None, local=True, added=())(
-        {"a": 0}
-    )
+    settings = Settings.parse({"a": (0, 1)}, outputs=["u", "v"])
+    result = command._for_study(settings, None, local=True, added=())({"a": 0})
     np.testing.assert_array_equal([result["u"], result["v"]] if isinstance(result, dict) else result, y)
 
 

@@ -28,18 +28,14 @@ class Slurm:
             by_level = given if isinstance(given, Mapping) else {None: given}
             if not re.fullmatch(r"[a-z][a-z_-]+", name) or not all(str(v).isprintable() for v in by_level.values()):
                 raise InputError(f"{name}={given!r} is not an option of sbatch. Give a long name and a one-line value.")
-            if name.replace("-", "_") in _RESERVED:
+            if (key := name.replace("-", "_")) in _RESERVED:
                 raise InputError(f"sbatch's --{name} would keep asktell from following its jobs. Leave it out.")
-            stated = {
-                None if level is None else str(level): value for level, value in by_level.items() if value is not None
-            }
-            self._options[name.replace("-", "_")] = self._options.get(name.replace("-", "_"), {}) | stated
+            stated = {None if level is None else str(level): v for level, v in by_level.items() if v is not None}
+            self._options[key] = self._options.get(key, {}) | stated
 
     def _check_levels(self, levels: Iterable[Any]) -> None:
         names = list(map(str, levels))
-        if strange := [
-            level for by_level in self._options.values() for level in by_level if level not in (None, *names)
-        ]:
+        if strange := [level for each in self._options.values() for level in each if level not in (None, *names)]:
             known = f"the levels are {', '.join(names)}" if names else "the study has no Fidelity"
             raise InputError(f"A Slurm option is for the level {strange[0]!r}, but {known}.")
 

@@ -39,11 +39,9 @@ class Listed(NamedTuple):
 def listing(jobs: Iterable[JobId]) -> dict[JobId, Listed]:
     """The state of each job whose controller answers."""
     found: dict[JobId, Listed] = {}
+    options = "--noheader", "--all", "--states=all", f"--user={os.getuid()}", "--format=%i|%T|%r"
     for cluster, numbers in _by_cluster(jobs).items():
-        answer = _call(
-            "squeue", cluster, "--noheader", "--all", "--states=all", f"--user={os.getuid()}", "--format=%i|%T|%r"
-        )
-        if answer is not None:
+        if (answer := _call("squeue", cluster, *options)) is not None:
             rows = (line.split("|", 2) for line in answer.splitlines())
             listed = {row[0].strip(): Listed(row[1], row[2].strip()) for row in rows if len(row) == 3}
             found |= {JobId(number, cluster): listed.get(number, Listed(None)) for number in numbers}

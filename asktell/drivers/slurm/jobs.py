@@ -27,6 +27,7 @@ from asktell.drivers.slurm.commands import ENDED, JobId, Listed
 from asktell.drivers.workers import Workers
 from asktell.errors import InputError, MissingExtraError, SimulatorError
 from asktell.study import Study
+from asktell.study.files import rewrite
 
 FILE_DELAY = 90.0  # seconds that a finished job's outcome may take to show on a network file system
 _BETWEEN = 0.2  # seconds from one sbatch to the next
@@ -115,7 +116,7 @@ class SlurmJobs(Workers):
                     self._jobs[run_id], self._refusal = _Job(job, future, Listed("PENDING")), None
                     backoff.accepted()
                     with suppress(OSError):  # only a later coordinator needs it
-                        _write(self._job_file(run_id), str(job))
+                        rewrite(self._job_file(run_id), str(job).encode())
             except RefusedError as refusal:
                 if (pause := backoff.pause(str(refusal), jobs_queued=bool(self._jobs))) is not None:
                     if self._refusal is None:
@@ -134,9 +135,8 @@ class SlurmJobs(Workers):
         space = self._study.settings.space
         if space.fidelity is None:
             return self._slurm._options_at(None)
-        return self._slurm._options_at(
-            next(run.x[space.level_input] for run in self._study.records if run.id == run_id)
-        )
+        level = next(run.x[space.level_input] for run in self._study.records if run.id == run_id)
+        return self._slurm._options_at(level)
 
     def _watch(self) -> None:
         started = asked = time.monotonic()
@@ -173,10 +173,8 @@ class SlurmJobs(Workers):
                 self._settle(run_id, self._loss(run_id, job, outcome))
 
     def _loss(self, run_id: int, job: _Job, outcome: Outcome | None) -> Outcome:
-        log = self._log(run_id, job)
-        ending = (
-            f"Slurm job {job.id.number} ended with no result ({job.listed.state or 'no longer listed'}). See {log}."
-        )
+        log, state = self._log(run_id, job), job.listed.state or "no longer listed"
+        ending = f"Slurm job {job.id.number} ended with no result ({state}). See {log}."
         if outcome:
             return replace(outcome, message=f"{ending} {outcome.message}")
         return Outcome(message=ending, trace=tail(log) if log.exists() else "", lost=True)
@@ -215,18 +213,9 @@ def _work(parcel: bytes, run_id: int, point: Any, outcome_file: Path) -> None:
     outcome = unpack(parcel)(run_id, point)
     for number in endings:
         signal.signal(number, signal.SIG_IGN)
-    _write(outcome_file, json.dumps(asdict(outcome)))
+    rewrite(outcome_file, json.dumps(asdict(outcome)).encode())
     raise SystemExit(0)  # before submitit leaves a pickle in the study's folder
 
 
 def _outcome_file(folder: Path, run_id: int) -> Path:
     return folder / f"run-{run_id}.json"
-
-
-def _write(path: Path, text: str) -> None:
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
-    with draft.open("w") as file:
-        file.write(text)
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
