@@ -27,9 +27,7 @@ class Event:
         levels = [level for level in (self.below, self.above) if level is not None]
         if not levels:
             raise InputError("Say which event: give below=LEVEL, above=LEVEL or both, in the output's units.")
-        if not all(
-            isinstance(level, Real) and not isinstance(level, bool) and math.isfinite(level) for level in levels
-        ):
+        if not all(isinstance(each, Real) and not isinstance(each, bool) and math.isfinite(each) for each in levels):
             raise InputError(f"A level must be a finite number, not {levels}.")
         if self.below == self.above:
             raise InputError(f"below and above are both {self.below}. Give one of them, or two different levels.")

@@ -21,6 +21,7 @@ from asktell.space import Space
 from asktell.study import Field, Settings
 from asktell.study.observations import Measured, Observations
 from asktell.surrogates.compute import blocks
+from asktell.surrogates.remembered import sharing
 from asktell.surrogates.response import Response
 
 MOST_DISCREPANT = 2000  # measurements of one output
@@ -77,8 +78,9 @@ class Block:
 
     def terms(self, U: Tensor, doubt: float) -> tuple[Tensor, Tensor]:
         """(m,) χ², and the log determinant of the covariance over that of N. The variance is taken `doubt` times."""
-        white = self._whitened(self.residuals(U))
-        along, widths = white @ self._axes, 1 + doubt * self._sizes(U)[:, None] * self.gains
+        with sharing():
+            white, sizes = self._whitened(self.residuals(U)), self._sizes(U)
+        along, widths = white @ self._axes, 1 + doubt * sizes[:, None] * self.gains
         return (white - along @ self._axes.T).square().sum(1) + (along.square() / widths).sum(1), widths.log().sum(1)
 
     def shifts(self, U: Tensor) -> tuple[float, float]:
@@ -105,14 +107,12 @@ class Block:
             squares = (white @ vectors).square().mean(0)
             for size, scatter in product(np.geomspace(1e-3, 1e2, 31), _SCATTERS):
                 widths = scatter + size**2 * values.clamp_min(0)
-                best = max(
-                    best, (-(squares / widths + widths.log()).sum().item() - np.log(scatter), size, length, scatter)
-                )
+                score = -(squares / widths + widths.log()).sum().item() - np.log(scatter)
+                best = max(best, (score, size, length, scatter))
         _, size, length, scatter = best
         self.discrepancy = float(np.sqrt(size**2 + (scatter - 1) * self._noise.square().mean().item()))
-        self._root = torch.linalg.cholesky(
-            size**2 * kernel(length) + (scatter * self._noise**2 + 1e-10 * size**2).diag()
-        )
+        rough = scatter * self._noise**2 + 1e-10 * size**2
+        self._root = torch.linalg.cholesky(size**2 * kernel(length) + rough.diag())
 
 
 class Likelihood:
@@ -131,9 +131,8 @@ class Likelihood:
         if any((first in known) != (second in known) for first, second in self.space.correlation):
             raise InputError("A known input is correlated with one that is to be calibrated. Drop that correlation.")
         self._like = next(iter(self.blocks.values())).response.data.X
-        self._width = observations.experiments * max(
-            8 * block.response.size + 4 * len(self._like) for block in self.blocks.values()
-        )
+        nodes = max(block.response.size for block in self.blocks.values())
+        self._width = observations.experiments * (8 * nodes + 4 * len(self._like))
 
     def inputs(self, scores: np.ndarray) -> np.ndarray:
         """(m E, d) the points of every experiment, in the user's units."""

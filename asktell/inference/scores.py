@@ -1,17 +1,11 @@
 """The inputs as independent standard normal scores, in which every sampler works."""
 
-from collections.abc import Callable
-
 import numpy as np
-import torch
 from scipy.special import ndtri
 from scipy.stats import qmc
-from torch import Tensor
 
 from asktell.errors import InputError
 from asktell.space import Space
-from asktell.surrogates.compute import blocks
-from asktell.surrogates.response import Response
 
 
 def normal_scores(n: int, d: int, rng: np.random.Generator) -> np.ndarray:
@@ -25,12 +19,6 @@ def require_room(space: Space, question: str) -> None:
             f"{question} draws the inputs freely and rejects what the constraints forbid, but these leave under 2% of "
             "the space, as an equality does. Define the study by inputs that can vary freely."
         )
-
-
-def evaluated(function: Callable[[Tensor], tuple[Tensor, ...]], response: Response, U: np.ndarray) -> np.ndarray:
-    """(j, m) the j results of a `function` of unit points, computed a few points at a time."""
-    points, width = response.data.X.new_tensor(U), 4 * (len(response.data.y) + 2 * response.size)
-    return torch.cat([torch.stack(function(points[part])) for part in blocks(len(U), width)], 1).cpu().numpy()
 
 
 def effective_size(log_weights: np.ndarray) -> float:
@@ -48,14 +36,14 @@ def clusters(points: np.ndarray, most: int, rng: np.random.Generator) -> list[np
     """Up to `most` groups of nearby points, by k-means from far-apart starts. SciPy's warns of an empty group."""
     centres = points[[rng.integers(len(points))]]
     for _ in range(most - 1):
-        squares = _squares(points, centres).min(1).clip(0) ** 2 + 1e-300
+        squares = squared_distances(points, centres).min(1).clip(0) ** 2 + 1e-300
         centres = np.vstack([centres, points[rng.choice(len(points), p=squares / squares.sum())]])
     for _ in range(6):
-        nearest = _squares(points, centres).argmin(1)
+        nearest = squared_distances(points, centres).argmin(1)
         groups = [points[nearest == group] for group in np.unique(nearest)]
         centres = np.array([group.mean(0) for group in groups])
     return groups
 
 
-def _squares(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+def squared_distances(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     return np.square(A).sum(1)[:, None] + np.square(B).sum(1) - 2 * A @ B.T

@@ -4,14 +4,15 @@ The proposals are mixtures of unit normals that close in on the event as its edg
 Straub 2019). The first is wide and every point is kept (Cornuet et al. 2012), so that a second region is not lost.
 """
 
-from functools import partial
-
 import numpy as np
+import torch
 from scipy.special import log_ndtr, logsumexp
 
 from asktell.inference.events import Event
-from asktell.inference.scores import clusters, effective_size, evaluated, normal_scores, resampled
+from asktell.inference.scores import clusters, effective_size, normal_scores, resampled, squared_distances
 from asktell.space import Space
+from asktell.surrogates.compute import blocks
+from asktell.surrogates.remembered import sharing
 from asktell.surrogates.response import Response
 
 DOUBT = 2.0  # the factor on `std` by which the event may yet happen where the mean says that it does not
@@ -31,7 +32,7 @@ class Tail:
     """
 
     def __init__(self, event: Event, response: Response, space: Space, size: int, rng: np.random.Generator) -> None:
-        self._margin_of, self._response, self._space, self._rng = partial(event.margin, response), response, space, rng
+        self._event, self._response, self._space, self._rng = event, response, space, rng
         self._scores, self.U = np.zeros((0, space.dimension)), np.zeros((0, space.width))
         self.margin, self.std, self._allowed = np.zeros(0), np.zeros(0), np.zeros(0, bool)
         self._parts = np.zeros((0, space.dimension + 2))  # each normal's count of points, its width and its centre
@@ -56,19 +57,26 @@ class Tail:
         part = resampled(np.log(shares), size, self._rng)
         scores = centres[part] + widths[part, None] * normal_scores(size, self._space.dimension, self._rng)
         X = self._space.from_scores(scores)
-        margin, std = evaluated(self._margin_of, self._response, U := self._space.to_unit(X))
-        self._parts = np.vstack(
-            [self._parts, np.column_stack([np.bincount(part, minlength=len(widths)), widths, centres])]
-        )
+        margin, std = self._margins(U := self._space.to_unit(X))
+        counts = np.bincount(part, minlength=len(widths))
+        self._parts = np.vstack([self._parts, np.column_stack([counts, widths, centres])])
         self._scores, self.U = np.vstack([self._scores, scores]), np.vstack([self.U, U])
         self.margin, self.std = np.append(self.margin, margin), np.append(self.std, std)
         self._allowed = np.append(self._allowed, self._space.feasible(X))
         self.log_weights = self._weighed()
 
+    def _margins(self, U: np.ndarray) -> np.ndarray:
+        """(2, m) `Event.margin`, a few points at a time."""
+        response, found = self._response, []
+        for part in blocks(len(U), 4 * (len(response.data.y) + 2 * response.size)):
+            with sharing():
+                found.append(torch.stack(self._event.margin(response, response.data.X.new_tensor(U[part]))))
+        return torch.cat(found, 1).cpu().numpy()
+
     def _weighed(self) -> np.ndarray:
         parts, Z = self._parts[self._parts[:, 0] > 0], self._scores
         counts, widths, centres, lengths = parts[:, 0], parts[:, 1], parts[:, 2:], np.square(Z).sum(1)
-        squares = (lengths[:, None] + np.square(centres).sum(1) - 2 * Z @ centres.T) / widths**2
+        squares = squared_distances(Z, centres) / widths**2
         found = -lengths / 2 - logsumexp(np.log(counts) - Z.shape[1] * np.log(widths) - squares / 2, 1)
         if self._allowed.all():
             return found

@@ -84,9 +84,8 @@ class _Mixture:
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         part = rng.choice(len(self._shares), n, p=self._shares)
-        return self._centres[part] + np.einsum(
-            "nij,nj->ni", self._roots[part], rng.standard_normal((n, self._centres.shape[1]))
-        )
+        normal = rng.standard_normal((n, self._centres.shape[1]))
+        return self._centres[part] + np.einsum("nij,nj->ni", self._roots[part], normal)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         terms = [
