@@ -40,8 +40,7 @@ def accuracy(snapshot: Snapshot, k: int) -> Accuracy:
             points, weights = emulator.with_probes(untried, [posterior])
             square = weights @ in_chunks(squared_error, points, emulator.size)
         response, few = snapshot.response(k), U[:256]
-        unseen = sum(response.unseen(few[part]).mean(1).sum() for part in blocks(len(few), 16 * response.size)) / len(
-            few
-        )
+        parts = blocks(len(few), 16 * response.size)
+        unseen = sum(response.unseen(few[part]).mean(1).sum() for part in parts) / len(few)
         error = (square + unseen).sqrt()
         return Accuracy(error.item(), response.spread(U, error).item(), bool(unseen > square))

@@ -37,7 +37,7 @@ def aligned(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Iterator[st
 def cautions(snapshot: Snapshot, columns: list[int]) -> tuple[str, ...]:
     """What the runs of these outputs leave open."""
     notes = snapshot.unexplored(columns)
-    if (failing := max(1 - snapshot.works(snapshot.region, k).mean() for k in columns)) > 0.02:
+    if (failing := snapshot.failing(columns)) > 0.02:
         notes.append(
             f"About {failing:.0%} of the space is nearest to a run with no result. The surrogate guesses there."
         )

@@ -1,7 +1,7 @@
 """The inputs that explain some measurements."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -52,8 +52,8 @@ class Calibrated(Answer):
     precision: float
     discrepancy: dict[str, float]
     notes: tuple[str, ...]
-    _space: Space = field(repr=False)
-    _free: list[int] = field(repr=False)
+    _space: Space
+    _free: list[int]
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """(d,) the low and high ends of each input's central interval; NaN for a `Choice`."""
@@ -72,15 +72,10 @@ class Calibrated(Answer):
 
     def _table(self) -> tuple[str, list[str], list[list[Any]]]:
         low, high = self.interval()
-        rows = [
-            [
-                self.names[j],
-                self.mean[j],
-                *(["", ""] if np.isnan(low[j]) else [f"{self.std[j]:.3g}", f"{low[j]:.5g} to {high[j]:.5g}"]),
-                self.best[j],
-            ]
-            for j in self._free
-        ]
+        rows = []
+        for j in self._free:
+            spread = ["", ""] if np.isnan(low[j]) else [f"{self.std[j]:.3g}", f"{low[j]:.5g} to {high[j]:.5g}"]
+            rows.append([self.names[j], self.mean[j], *spread, self.best[j]])
         title = f"The inputs that explain the measurements (misfit {self.misfit:.2g})"
         return title, ["input", "mean", "std", "95% interval", "best"], rows
 
@@ -93,10 +88,11 @@ def calibrate(snapshot: Snapshot, observations: Observations, discrepancy: bool)
         scores = pilot(likelihood, discrepancy, _PILOT, rng)
         least = likelihood.terms(scores)[0].min()
         if not (fits := bool(chi2.sf(least, count) > _IMPLAUSIBLE)):
+            factor = float(np.sqrt(least / count))
             for block in likelihood.blocks.values():
-                block.widening = float(np.sqrt(least / count))
+                block.widening = factor
             likelihood.settle(scores, rng)
-            notes.append(_unfit(float(np.sqrt(least / count)), discrepancy))
+            notes.append(_unfit(factor, discrepancy))
             warnings.warn(notes[-1], DataWarning, stacklevel=4)
         runs = []
         for _ in range(2):

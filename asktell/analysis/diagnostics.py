@@ -8,9 +8,9 @@ import numpy as np
 
 from asktell.analysis.accuracy import accuracy
 from asktell.analysis.advice import suggestions
-from asktell.analysis.held_out import FEWEST_RESULTS, HeldOutResults, Scores, held_out, scores
+from asktell.analysis.held_out import HeldOutResults, Scores, held_out, scores
 from asktell.analysis.levels import Level, levels
-from asktell.analysis.snapshot import Snapshot
+from asktell.analysis.snapshot import FEWEST_RESULTS, Snapshot
 from asktell.errors import NoDataError
 from asktell.study import Output
 

@@ -51,8 +51,7 @@ def field_indices(snapshot: Snapshot, k: int, most: int = _PREDICTIONS) -> tuple
     indices[0] = indices.min(0)
     # An error of this relative size moves an index by at most so much, if it lies wholly along that input.
     error = min(found.error / (found.spread or np.inf), 1)
-    reach = np.hypot(
-        Z95 * shares.std(0, ddof=1) / _BLOCKS**0.5, 2 * error * np.sqrt(indices * (1 - indices)) + error**2
-    )
+    model = 2 * error * np.sqrt(indices * (1 - indices)) + error**2
+    reach = np.hypot(Z95 * shares.std(0, ddof=1) / _BLOCKS**0.5, model)
     scale = snapshot.posterior(k).data.scale
     return np.array([indices, reach]), Along(np.minimum(first, total), total, variance * scale**2)

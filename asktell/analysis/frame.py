@@ -42,4 +42,5 @@ def to_frame(study: Study) -> DataFrame:
     if any(run.message for run in records):
         add("message", [run.message for run in records])
     add("id", [run.id for run in records])
-    return pandas.DataFrame(columns)[[*list(columns)[-1:], *list(columns)[:-1]]]
+    *others, ids = columns
+    return pandas.DataFrame(columns)[[ids, *others]]

@@ -30,17 +30,15 @@ class Scores(NamedTuple):
 
 
 def held_out(snapshot: Snapshot, k: int) -> HeldOutResults:
-    table, shape = snapshot.table, snapshot.settings.kinds[k].shape
+    table, kind = snapshot.table, snapshot.settings.kinds[k]
     done = table.status == "done"
     rows, observed = snapshot.has_result(k)[done], table.values(k, done)
     observed[~rows] = np.nan
     predicted, std, z = np.full((3, *observed.shape), np.nan)
     if rows.sum() >= FEWEST_RESULTS:
-        residuals, deviations = (part.reshape(-1, *shape) for part in _residuals(snapshot, k))
+        residuals, deviations = (part.reshape(-1, *kind.shape) for part in _residuals(snapshot, k))
         predicted[rows] = _predicted(snapshot, k, observed[rows], np.nan_to_num(residuals))
-        std[rows] = (
-            snapshot.posterior(k).data.scale * deviations * (predicted[rows] if snapshot.settings.kinds[k].log else 1)
-        )
+        std[rows] = snapshot.posterior(k).data.scale * deviations * (predicted[rows] if kind.log else 1)
         z[rows] = residuals / deviations
     return HeldOutResults(observed, predicted, std, z)
 
@@ -72,6 +70,5 @@ def _residuals(snapshot: Snapshot, k: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _predicted(snapshot: Snapshot, k: int, observed: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     data = snapshot.posterior(k).data
-    return (
-        observed * np.exp((-data.scale * residuals).clip(-700, 700)) if data.log else observed - data.scale * residuals
-    )
+    misses = data.scale * residuals
+    return observed * np.exp(-misses.clip(-700, 700)) if data.log else observed - misses

@@ -5,13 +5,12 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy.stats import qmc
 
 from asktell.analysis.answer import Answer, cautions
+from asktell.analysis.effects import sobol_points
 from asktell.analysis.held_out import Z95
 from asktell.analysis.snapshot import Snapshot
 from asktell.errors import InputError
-from asktell.space import Space
 from asktell.surrogates.compute import computing
 from asktell.waiting import progress
 
@@ -22,11 +21,12 @@ SHOWN = (0.025, 0.5, 0.975)
 Statistic = Callable[..., np.ndarray]
 
 
-def _drawn(space: Space, count: int, rng: np.random.Generator) -> np.ndarray:
+def _drawn(snapshot: Snapshot, count: int) -> np.ndarray:
     """About `count` points. Correlated discrete inputs favour some cells, so there the repeats are kept."""
+    space = snapshot.settings.space
     if not space.correlation or space.region.continuous.any():
-        return space.sample(count, rng)
-    X = space.from_cube(qmc.Sobol(space.dimension, rng=rng).random(count))
+        return space.sample(count, snapshot.rng())
+    X = space.from_cube(sobol_points(snapshot, count, space.dimension))
     return X[space.feasible(X)]
 
 
@@ -36,13 +36,12 @@ class Spread:
     def __init__(self, snapshot: Snapshot, k: int) -> None:
         response, emulator = snapshot.judged(k, "A distribution"), snapshot.emulator
         count = 2 ** int(np.log2(np.clip(_NUMBERS / response.size / 8, 256, _POINTS)))
-        X = _drawn(snapshot.settings.space, count, snapshot.rng())
+        X = _drawn(snapshot, count)
         self.values = emulator.mean(X := np.resize(X, (count, X.shape[1])), k)  # a small discrete space has fewer
         few = int(np.clip(_NUMBERS / _DRAWS / response.size / 2, 16, min(_DRAWN_AT, count)))
+        repeats = int(np.clip(_NUMBERS / few / response.size, 8, _DRAWS))
         with computing(emulator.size):
-            draws = response.sample(
-                snapshot.tensor(X[:few]), int(np.clip(_NUMBERS / few / response.size, 8, _DRAWS)), snapshot.rng()
-            )
+            draws = response.sample(snapshot.tensor(X[:few]), repeats, snapshot.rng())
         self._draws = draws.cpu().numpy().reshape(-1, few, *self.values.shape[1:])
 
     def interval(self, statistic: Statistic) -> np.ndarray:
@@ -131,26 +130,21 @@ class Distribution(Answer):
             for name, statistic in statistics.items():
                 figures |= {name: statistic(spread.values, axis=0), f"{name}_interval": spread.interval(statistic)}
             if spread.values.ndim == 1:
-                figures["histogram"] = dict(
-                    zip(("density", "edges"), np.histogram(spread.values, 40, density=True), strict=True)
-                )
+                density, edges = np.histogram(spread.values, 40, density=True)
+                figures["histogram"] = {"density": density, "edges": edges}
             found[self._snapshot.outputs[k]] = figures
         return found
 
     def _table(self) -> tuple[str, list[str], list[list[Any]]]:
-        statistics: dict[str, Statistic] = {
-            "mean": np.mean,
-            "std": np.std,
-            **{f"{100 * q:g}% quantile": _quantile(q) for q in self._shown},
-        }
+        quantiles = {f"{100 * q:g}% quantile": _quantile(q) for q in self._shown}
+        statistics: dict[str, Statistic] = {"mean": np.mean, "std": np.std, **quantiles}
         rows = []
         for k, spread in self._spreads.items():
             for label, statistic in statistics.items():
                 low, high = spread.interval(statistic)
                 middle, reach = (low + high) / 2, np.nanmax(high - low) / 2
-                text = (
-                    f"{np.nanmin(middle):.4g} to {np.nanmax(middle):.4g} along it" if middle.ndim else f"{middle:.5g}"
-                )
+                least, most = np.nanmin(middle), np.nanmax(middle)
+                text = f"{least:.4g} to {most:.4g} along it" if middle.ndim else f"{middle:.5g}"
                 rows.append([self._snapshot.label(k), label, text, f"± {reach:.2g}" + " at most" * bool(middle.ndim)])
         return "The distribution of the response", ["output", "figure", "estimate", "95% limits"], rows
 

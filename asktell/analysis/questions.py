@@ -25,12 +25,8 @@ def chance_of(snapshot: Snapshot, below: Any, above: Any, output: str | None, ro
 def calibrated(snapshot: Snapshot, observed: Any, noise: Any, known: Any, discrepancy: bool) -> Calibrated:
     """To the measurements given, or else to the criterion's."""
     if observed is None and noise is None and isinstance(question := snapshot.criterion, Calibration):
-        observed, noise, known, discrepancy = (
-            question.observed,
-            question.noise,
-            question.known if known is None else {**(question.known or {}), **known},
-            discrepancy or question.discrepancy,
-        )
+        observed, noise, discrepancy = question.observed, question.noise, discrepancy or question.discrepancy
+        known = question.known if known is None else {**(question.known or {}), **known}
     if observed is None or noise is None:
         raise InputError("A calibration needs what was observed, and the standard deviation of its noise.")
     return calibrate(snapshot, observations_of(observed, noise, known, snapshot.settings), bool(discrepancy))

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from asktell.analysis import levels, summary
-from asktell.analysis.diagnostics import FEWEST_RESULTS, Diagnosis, error_text
+from asktell.analysis.diagnostics import Diagnosis, error_text
 from asktell.analysis.partition import partition
 from asktell.analysis.plots.canvas import Row, loose_figure
 from asktell.analysis.plots.layouts import FieldLayout, Layout, layouts
 from asktell.analysis.questions import asked
 from asktell.analysis.sensitivity import index_rows, sensitivity
-from asktell.analysis.snapshot import Snapshot
+from asktell.analysis.snapshot import FEWEST_RESULTS, Snapshot
 from asktell.study import Run
 
 _DPI = 130
@@ -45,10 +45,8 @@ def page(snapshot: Snapshot, runs: Sequence[Run], title: str, notes: Sequence[st
         _wide(summary.inputs_table(settings.space)),
     ]
     for layout in layouts(snapshot, range(len(snapshot.outputs)), at=at):
-        parts += [
-            f"<h2>{escape(snapshot.label(layout.k) if settings.outputs else 'The response')}</h2>",
-            *_output(layout),
-        ]
+        heading = snapshot.label(layout.k) if settings.outputs else "The response"
+        parts += [f"<h2>{escape(heading)}</h2>", *_output(layout)]
     if answer := asked(snapshot):
         parts += ["<h2>The study's question</h2>", _wide(answer._repr_html_())]
     if runs:
@@ -104,9 +102,8 @@ def _accuracy(layout: Layout, diagnosis: Diagnosis) -> Iterator[str]:
     if diagnosis.levels:
         yield _wide(summary.table(levels.HEADER, levels.level_rows(diagnosis.levels, k), "The levels"))
     rows = ([] if kind.shape else layout.validation()) + layout.history()  # a field's overview has the first
-    yield _picture(
-        [Row([row.panels[0] for row in rows], width=5.25 * len(rows))], "Held-out results, and the error against runs"
-    )
+    both = Row([row.panels[0] for row in rows], width=5.25 * len(rows))
+    yield _picture([both], "Held-out results, and the error against runs")
     observed, predicted, z, *_ = diagnosis._scores[k]
     sizes = np.abs(z) * np.where(table.current[table.status == "done"], 1, np.nan)
     furthest = np.argsort(-sizes, kind="stable")[: min(5, np.isfinite(sizes).sum())]

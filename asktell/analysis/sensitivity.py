@@ -11,8 +11,8 @@ from scipy.stats import sobol_indices
 from asktell.analysis.accuracy import accuracy
 from asktell.analysis.effects import MainEffect, main_effect, sobol_points
 from asktell.analysis.field_indices import Along, field_indices
-from asktell.analysis.held_out import FEWEST_RESULTS, Z95
-from asktell.analysis.snapshot import Snapshot
+from asktell.analysis.held_out import Z95
+from asktell.analysis.snapshot import FEWEST_RESULTS, Snapshot
 from asktell.errors import InputError, NoDataError
 from asktell.surrogates.compute import computing, in_chunks
 
@@ -71,9 +71,8 @@ def sensitivity(snapshot: Snapshot, columns: list[int]) -> Sensitivity:
             which = f" of {snapshot.outputs[k]!r}" if snapshot.settings.outputs else ""
             raise NoDataError(f"Sobol indices need at least {FEWEST_RESULTS} results{which}. Tell more runs first.")
     fields = {k: field_indices(snapshot, k) for k in columns if snapshot.settings.kinds[k].shape}
-    indices, reach = np.stack(
-        [fields[k][0] if k in fields else _indices_and_reach(snapshot, k) for k in columns], axis=2
-    )
+    by_output = [fields[k][0] if k in fields else _indices_and_reach(snapshot, k) for k in columns]
+    indices, reach = np.stack(by_output, axis=2)
     if len(columns) == 1:
         indices, reach = indices[:, 0], reach[:, 0]
     limits = np.clip(np.stack([indices - reach, indices + reach], axis=-1), 0, 1)
@@ -161,6 +160,6 @@ def _notes(snapshot: Snapshot, columns: list[int]) -> tuple[str, ...]:
         notes.append(f"The indices of {snapshot.outputs[k]} are shares of the variance of its logarithm.")
     if isinstance(snapshot.settings.candidates, np.ndarray):
         notes.append("The indices are over the whole box, which the candidate pool may not fill.")
-    if (failing := max(1 - snapshot.works(snapshot.region, k).mean() for k in columns)) > 0.05:
+    if (failing := snapshot.failing(columns)) > 0.05:
         notes.append(f"About {failing:.0%} of the space is nearest to a run with no result; the indices include it.")
     return tuple(notes)

@@ -88,9 +88,8 @@ class Snapshot:
     def unexplored(self, outputs: list[int]) -> list[str]:
         """A sentence for each way in which the runs of these outputs never vary."""
         found = [self._sentence(blind, k) for k in outputs for blind in self.emulator.blind[k]]
-        if (fidelity := self.settings.space.fidelity) and min(
-            self.has_result(k)[self.table.current].sum() for k in outputs
-        ) < FEWEST_RESULTS:
+        fidelity = self.settings.space.fidelity
+        if fidelity and min(self.has_result(k)[self.table.current].sum() for k in outputs) < FEWEST_RESULTS:
             found.append(
                 f"Fewer than {FEWEST_RESULTS} runs are at {fidelity.values[0]!r}, so how it differs is a guess."
             )
@@ -135,3 +134,7 @@ class Snapshot:
         if worked.all():
             return np.ones(len(X), dtype=bool)
         return worked[KDTree(space.to_unit(self.table.X[finished])).query(space.to_unit(X))[1]]
+
+    def failing(self, outputs: list[int]) -> float:
+        """The share of the region that is nearest to a run with no result, for the worst of these outputs."""
+        return max(1 - self.works(self.region, k).mean() for k in outputs)

@@ -76,10 +76,8 @@ def runs_table(settings: Settings, runs: Sequence[Run], most: int | None = None,
 def _results(y: Any, fields: bool) -> list[Any]:
     if not fields:
         return np.ravel(y).tolist()
-    ends = [
-        (np.fmin.reduce(each, None), np.fmax.reduce(each, None))
-        for each in (y.values() if isinstance(y, dict) else [y])
-    ]
+    results = y.values() if isinstance(y, dict) else [y]
+    ends = [(np.fmin.reduce(each, None), np.fmax.reduce(each, None)) for each in results]
     return [f"{low:.4g} to {high:.4g}" if low < high else float(low) for low, high in ends]
 
 

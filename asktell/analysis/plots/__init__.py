@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from typing import Any
 
-import numpy as np
-
 from asktell.analysis.snapshot import Snapshot
 from asktell.errors import InputError, MissingExtraError
 
@@ -31,9 +29,8 @@ def plot(
     fields = kind != "criterion" and all(snapshot.settings.kinds[k].shape for k in snapshot.indices(output, "plot"))
     held = held_inputs(snapshot, {} if at is None else at, chosen, whole=fields)
     # The runs in a plane are the same for every output. Along one input they are drawn at their results.
-    in_plane = (
-        kind == "runs" and len(chosen or snapshot.settings.space.names[bool(snapshot.settings.space.fidelity) :]) > 1
-    )
+    space = snapshot.settings.space
+    in_plane = kind == "runs" and len(chosen or space.names[bool(space.fidelity) :]) > 1
     shared = output is None and (kind == "criterion" or in_plane)
     if ax is not None:
         if not isinstance(ax, canvas.Axes):
@@ -57,7 +54,7 @@ def held_inputs(snapshot: Snapshot, at: Any, chosen: list[int] | None = None, wh
         raise InputError(f"There is no input {unknown[0]!r}. The inputs are {', '.join(map(repr, space.names))}.")
     if (len(at) == space.dimension and not whole) or any(space.names[j] in at for j in chosen or ()):
         raise InputError("An input is either drawn along or held. Leave those that are drawn out of `at`.")
-    X = space.parse(space.as_dict(space.from_cube(np.full((1, space.dimension), 0.5))[0]) | dict(at))
+    X = space.parse(space.example() | dict(at))
     if not space.inside(X)[0]:
         raise InputError(f"The slice at {dict(at)} lies outside the bounds. Choose values within them.")
     return {name: value for name, value in space.as_dict(X[0]).items() if name in at}

@@ -33,9 +33,8 @@ def _histogram(snapshot: Snapshot, k: int, spread: Any, ax: Axes) -> None:
     ax.hist(spread.values, bins, weights=np.full(len(spread.values), 1 / len(spread.values)), color=SKY)
     for low, high in spread.interval(partial(np.quantile, q=_MARKED)).T:
         ax.axvline((low + high) / 2, color=BLUE, linewidth=1.2, label="2.5%, 50% and 97.5% quantiles")
-        ax.axvspan(
-            max(low, ends[0] / 10) if log else low, high, color=ORANGE, alpha=0.4, linewidth=0, label="their 95% limits"
-        )
+        start = max(low, ends[0] / 10) if log else low
+        ax.axvspan(start, high, color=ORANGE, alpha=0.4, linewidth=0, label="their 95% limits")
     ax.set(xscale="log" if log else "linear", ylabel="share of the distribution")
     ax.set_xlabel(short(snapshot.label(k)), **LITERAL)
 
@@ -71,8 +70,6 @@ def corner(space: Space, columns: list[int], samples: np.ndarray, best: np.ndarr
         ax.tick_params("x", labelrotation=35)
         ax.xaxis.label.set_visible(row == len(axes) - 1)
         ax.yaxis.label.set_visible(column == 0)
-    figure.suptitle(
-        "Posterior samples, and in red the best fit" + f"; {_MOST} of {len(columns)} inputs" * (len(columns) > _MOST),
-        fontsize="medium",
-    )
+    share = f"; {_MOST} of {len(columns)} inputs" * (len(columns) > _MOST)
+    figure.suptitle(f"Posterior samples, and in red the best fit{share}", fontsize="medium")
     return figure

@@ -57,15 +57,15 @@ class Axis:
         """The stretches of the axis that a leaf's `extent` covers."""
         if self.smooth:
             return [extent]
-        inside = (extent[0] <= self.values) & (self.values <= extent[1]) if self.ordered else self._among(extent)
+        if self.ordered:
+            inside = (extent[0] <= self.values) & (self.values <= extent[1])
+        else:
+            inside = np.isin(self.positions, self.place(extent))
         changes = np.flatnonzero(np.diff(inside, prepend=False, append=False))
         return [(low, high) for low, high in self.edges()[changes].reshape(-1, 2)]
 
     def holds(self, extent: Any, value: Any) -> bool:
         return extent[0] <= value <= extent[1] if self.ordered else value in extent
-
-    def _among(self, values: list) -> np.ndarray:
-        return np.isin(self.positions, self.place(values))
 
     def label(self, ax: Axes, side: str = "x") -> None:
         """Give one side of `ax` this input's name, unit, scale and ticks."""
@@ -94,10 +94,8 @@ def runs_by_status(snapshot: Snapshot, k: int | None, axes: Sequence[Axis]) -> d
     failed = (status == "failed" if k is None else snapshot.table.tried[:, k]) & ~done & ~aside
     rows = {"done": done, "pending": status == "pending", "failed": failed, "set aside": aside}
     if fidelity := (space := snapshot.settings.space).fidelity:
-        cheaper = {
-            f"level {rank + 1}": done & (space.ranks(snapshot.table.X) == rank)
-            for rank in range(len(fidelity.costs) - 1)
-        }
+        ranks = space.ranks(snapshot.table.X)
+        cheaper = {f"level {rank + 1}": done & (ranks == rank) for rank in range(len(fidelity.costs) - 1)}
         rows = cheaper | rows | {"done": done & ~np.any(list(cheaper.values()), axis=0)}
     shown = _within(snapshot, axes)
     return {name: np.flatnonzero(mask & shown) for name, mask in rows.items() if (mask & shown).any()}
@@ -139,12 +137,8 @@ def mark_along(ax: Axes, snapshot: Snapshot, k: int, axis: Axis, *, results: boo
 def mark_across(ax: Axes, snapshot: Snapshot, k: int | None, first: Axis, second: Axis) -> None:
     """The runs in the plane of two inputs."""
     for status, rows in runs_by_status(snapshot, k, [first, second]).items():
-        mark(
-            ax,
-            status,
-            *(axis.place(snapshot.table.X[rows, axis.j]) for axis in (first, second)),
-            label=_label(snapshot, status),
-        )
+        x, y = (axis.place(snapshot.table.X[rows, axis.j]) for axis in (first, second))
+        mark(ax, status, x, y, label=_label(snapshot, status))
 
 
 def _label(snapshot: Snapshot, status: str) -> str:

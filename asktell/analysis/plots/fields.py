@@ -21,7 +21,6 @@ from asktell.study import Field
 
 _RUNS = 40  # drawn behind a prediction
 _LEVELS = 7  # of an input
-_MOST_INPUTS = 6
 _COLOURS = [BLUE, ORANGE, GREEN, VERMILION, SKY, "#CC79A7"]
 
 
@@ -33,7 +32,7 @@ class FieldPanels:
         self.field: Field = snapshot.settings.fields[snapshot.outputs[k]]
 
     def mean(self, x: np.ndarray, ax: Axes) -> None:
-        (mean,), (std,) = self._predicted(x)
+        mean, std = self._predicted(x)
         if not self.field.is_curve:
             return self._image(ax, mean, f"mean of {self._name}", "viridis")
         rows = np.flatnonzero(self._snapshot.has_result(self._k))
@@ -44,7 +43,7 @@ class FieldPanels:
         self._label(ax)
 
     def std(self, x: np.ndarray, ax: Axes) -> None:
-        self._size(ax, self._predicted(x)[1][0], f"std of {self._name}")
+        self._size(ax, self._predicted(x)[1], f"std of {self._name}")
 
     def error(self, runs: Scores, ax: Axes) -> None:
         self._size(ax, runs.along, "held-out relative error" if self.field.log else "held-out error")
@@ -58,15 +57,15 @@ class FieldPanels:
             return ax.set_axis_off()
         if not self.field.is_curve:
             title = f"run {ids[rows[-1]]}, the worst, less its prediction"
-            return self._image(
-                ax, found.observed[rows[-1]] - found.predicted[rows[-1]], title, "RdBu_r", CenteredNorm()
-            )
-        chosen = dict(zip(rows[[0, len(rows) // 2, -1]], (GREEN, BLUE, VERMILION), strict=True))
+            residual = found.observed[rows[-1]] - found.predicted[rows[-1]]
+            return self._image(ax, residual, title, "RdBu_r", CenteredNorm())
+        shown = rows[[0, len(rows) // 2, -1]]
+        chosen = dict(zip(shown, (GREEN, BLUE, VERMILION), strict=True))
         for row, colour in chosen.items():
             self._band(ax, found.predicted[row], found.std[row])
             ax.plot(self.field.at, found.observed[row], color=colour, linewidth=1.6)
             ax.plot(self.field.at, found.predicted[row], "k--", linewidth=1, label="predicted without the run")
-        best, usual, worst = ids[rows[[0, len(rows) // 2, -1]]]
+        best, usual, worst = ids[shown]
         ax.set_title(f"runs {best} (best, green), {usual} (median) and {worst} (worst, red)", fontsize="small")
         self._label(ax)
 
@@ -77,9 +76,8 @@ class FieldPanels:
             return self._image(ax, np.ptp(effect.mean, axis=0), f"range over {short(axis.name)}", "Purples")
         rows = np.unique(np.linspace(0, len(effect.values) - 1, _LEVELS).round().astype(int))
         places = axis.place(effect.values)
-        scale = ScalarMappable(
-            (LogNorm if axis.item.log else Normalize)(places.min(), places.max()), colormaps["viridis"]
-        )
+        norm = (LogNorm if axis.item.log else Normalize)(places.min(), places.max())
+        scale = ScalarMappable(norm, colormaps["viridis"])
         for row in rows:
             ax.plot(self.field.at, effect.mean[row], color=scale.to_rgba(places[row]), linewidth=1.4)
         bar = ax.figure.colorbar(scale, ax=ax, pad=0.03)
@@ -93,15 +91,11 @@ class FieldPanels:
         names = self._snapshot.settings.space.names
         total = np.where(along.variance > 1e-8 * along.variance.max(), along.total, np.nan)
         if not self.field.is_curve:
-            return self._image(
-                ax, total[columns[0]], f"total index of {short(names[columns[0]])}", "cividis", Normalize(0, 1)
-            )
-        lines = [
-            ax.plot(self.field.at, total[j], color=colour)[0] for j, colour in zip(columns, _COLOURS, strict=False)
-        ]
-        for label in ax.legend(
-            lines, [short(names[j], 20) for j in columns[:_MOST_INPUTS]], fontsize="small"
-        ).get_texts():
+            title = f"total index of {short(names[columns[0]])}"
+            return self._image(ax, total[columns[0]], title, "cividis", Normalize(0, 1))
+        colours = dict(zip(columns, _COLOURS, strict=False))
+        lines = [ax.plot(self.field.at, total[j], color=colour)[0] for j, colour in colours.items()]
+        for label in ax.legend(lines, [short(names[j], 20) for j in colours], fontsize="small").get_texts():
             label.set(**LITERAL)
         ax.set(ylim=(0, 1.02), ylabel="total index")
         self._label_nodes(ax)
@@ -118,19 +112,17 @@ class FieldPanels:
             ax.plot(at, median, color=BLUE, label="median")
             self._label(ax)
 
-        images = (
-            (spread.values.mean(0), f"mean of {self._name}", "viridis"),
-            (spread.values.std(0), "its std", "Purples"),
-        )
-        return (
-            [bands]
-            if self.field.is_curve
-            else [partial(self._image, values=v, title=t, colours=c) for v, t, c in images]
-        )
+        if self.field.is_curve:
+            return [bands]
+        return [
+            partial(self._image, values=spread.values.mean(0), title=f"mean of {self._name}", colours="viridis"),
+            partial(self._image, values=spread.values.std(0), title="its std", colours="Purples"),
+        ]
 
-    def _predicted(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _predicted(self, x: np.ndarray) -> np.ndarray:
+        """(2, *shape) the mean and the standard deviation."""
         self._snapshot.response(self._k)
-        return self._snapshot.emulator.mean(x[None], self._k), self._snapshot.emulator.std(x[None], self._k)
+        return self._snapshot.emulator.moments(x[None], self._k)[:, 0]
 
     def _band(self, ax: Axes, mean: np.ndarray, std: np.ndarray) -> None:
         limits = prediction(mean, std, self.field.log).interval()
@@ -156,24 +148,15 @@ class FieldPanels:
 
     def _image(self, ax: Axes, values: np.ndarray, title: str, colours: str, norm: Any = None) -> None:
         """A grid with more than two axes is cut through the middle of the rest; nodes are seen along their third."""
+        style: dict[str, Any] = {"cmap": colours, "norm": norm}
         if self.field.is_ordered:
             plane = values[(..., *(size // 2 for size in values.shape[2:]))]
-            drawn: Any = ax.imshow(
-                plane.T, origin="lower", aspect="auto", cmap=colours, norm=norm, interpolation="nearest"
-            )
+            drawn: Any = ax.imshow(plane.T, origin="lower", aspect="auto", interpolation="nearest", **style)
             ax.set(xlabel="first index", ylabel="second index")
         else:
             size = float(np.clip(2e4 / self.field.size, 0.5, 60))
-            drawn = ax.scatter(
-                self.field.at[:, 0],
-                self.field.at[:, 1],
-                c=values,
-                s=size,
-                cmap=colours,
-                norm=norm,
-                linewidths=0,
-                rasterized=True,
-            )
+            x, y = self.field.at.T[:2]
+            drawn = ax.scatter(x, y, c=values, s=size, linewidths=0, rasterized=True, **style)
             ax.set(xlabel="first coordinate", ylabel="second coordinate")
         ax.set_title(title, fontsize="medium", **LITERAL)
         ax.figure.colorbar(drawn, ax=ax, pad=0.03)

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from asktell.analysis.diagnostics import FEWEST_RESULTS, Diagnosis, diagnose
+from asktell.analysis.diagnostics import Diagnosis, diagnose
 from asktell.analysis.effects import MainEffect, conditional_effects, main_effect
 from asktell.analysis.plots import panels
 from asktell.analysis.plots.canvas import Panel, Row, short
 from asktell.analysis.plots.fields import FieldPanels
 from asktell.analysis.plots.slices import Slice, centre_of, point_text
 from asktell.analysis.sensitivity import Sensitivity, rough_totals, sensitivity
-from asktell.analysis.snapshot import Snapshot
+from asktell.analysis.snapshot import FEWEST_RESULTS, Snapshot
 from asktell.errors import InputError, NoDataError
 
 _ACROSS = 4
@@ -50,18 +50,16 @@ class Layout:
             below = [Row(criterion, width=7.5, height=1.9)] if criterion else []
             return [Row([partial(cut.draw, "mean")], cut.caption, 7.5, 3.5), *below]
         surfaces = Row([partial(cut.draw, "mean"), partial(cut.draw, "std"), *criterion], cut.caption, _WIDE, 3.4)
-        return (
-            [*self.effects(_ACROSS), surfaces] if self.space.dimension - bool(self.space.fidelity) > 2 else [surfaces]
-        )
+        many = self.space.dimension - bool(self.space.fidelity) > 2
+        return [*self.effects(_ACROSS), surfaces] if many else [surfaces]
 
     def quantity(self, name: str) -> list[Row]:
         return [Row([partial(self._slice.draw, name)], self._slice.caption, 6.4, 4.6)]
 
     def runs(self) -> list[Row]:
         columns = self.chosen or [j for j in range(self.space.dimension) if j != self.space.level_input][:2]
-        return [
-            Row([partial(panels.runs, self.snapshot, None if self.shared and len(columns) > 1 else self.k, columns)])
-        ]
+        k = None if self.shared and len(columns) > 1 else self.k
+        return [Row([partial(panels.runs, self.snapshot, k, columns)])]
 
     def effects(self, most: int = _MOST_EFFECTS) -> list[Row]:
         columns = self.chosen or self._ranked[:most]
@@ -145,11 +143,8 @@ class FieldLayout(Layout):
         if self.chosen:
             raise InputError(f"{self.name} is drawn along its own nodes. Say where with `at`, and leave out `inputs`.")
         x = centre_of(self.snapshot, self.k, self.at)
-        return [
-            Row(
-                [partial(getattr(self._panels, name), x)], f"Predicted at {point_text(self.space.as_dict(x))}", 6.4, 4.2
-            )
-        ]
+        title = f"Predicted at {point_text(self.space.as_dict(x))}"
+        return [Row([partial(getattr(self._panels, name), x)], title, 6.4, 4.2)]
 
     def validation(self) -> list[Row]:
         found = self._diagnosed()

@@ -35,9 +35,8 @@ class Slice:
         self.snapshot, self.k, self.space = snapshot, k, snapshot.settings.space
         self._log = snapshot.settings.kinds[k].log
         self.axes = [Axis(self.space, j, _COUNTS[len(columns)]) for j in columns]
-        self.held = [
-            Axis(self.space, j) for j in range(self.space.dimension) if j not in (*columns, self.space.level_input)
-        ]
+        others = [j for j in range(self.space.dimension) if j not in (*columns, self.space.level_input)]
+        self.held = [Axis(self.space, j) for j in others]
         self.centre = centre_of(snapshot, k, at)
         grids = np.meshgrid(*(axis.values for axis in self.axes))
         X = np.tile(self.centre, (grids[0].size, 1))
