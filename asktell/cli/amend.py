@@ -14,7 +14,7 @@ from asktell.space import Space
 from asktell.space.amending import amended_space
 from asktell.study import Study
 from asktell.tables.numbers import parse_number
-from asktell.tables.sources import Source, input_value
+from asktell.tables.sources import input_value
 
 
 @click.command()
@@ -44,8 +44,8 @@ def amend(
       asktell amend wing --input flap=0:30 --fill flap=0
       asktell amend wing --fix Re=1e6 --output drag:log
     """
-    reading = {name: options.pop(name) for name in Source._fields[1:]}
-    changes, study = settings_of(config, options, reading), Study.open(folder)
+    changes, reading = settings_of(config, options)
+    study = Study.open(folder)
     if not (any(value not in ([], ()) for value in changes.values()) or fix or no_constraints or no_candidates):
         raise click.UsageError("Say what to change, such as --input mach=0.3:8.")
     if no_candidates and "candidates" in changes:
@@ -65,11 +65,8 @@ def amend(
     values = {name: _value(space, name, text) for name, text in fill.items()}
     changed = Engine(study).amend(space, values, changes, based_on=old)
     added = [name for name in study.settings.output_names if name not in old.output_names]
-    say(
-        f"Amended {folder}." + "".join(f" It has the new output {name}." for name in added)
-        if changed
-        else f"{folder} already has these settings."
-    )
+    news = "".join(f" It has the new output {name}." for name in added)
+    say(f"Amended {folder}.{news}" if changed else f"{folder} already has these settings.")
 
 
 def _constrained(space: Space, texts: list[str]) -> Space:

@@ -48,21 +48,12 @@ def diagnose(folder: str, as_json: bool, device: str) -> None:
         outputs = {
             name: dict(zip(_FIGURES, row, strict=True)) for name, row in zip(snapshot.outputs, figures, strict=True)
         }
-        rest = {"set_aside": found.set_aside, "unexplored": found.unexplored, "surprises": surprises, "notes": notes}
-        return write_json(
-            {
-                "runs": len(found.ids),
-                "validation": found.validation,
-                "suggestions": found.suggestions,
-                **(
-                    {"levels": {str(name): each._asdict() for name, each in found.levels.items()}}
-                    if found.levels
-                    else {}
-                ),
-                "outputs": outputs,
-                **rest,
-            }
-        )
+        summary: dict[str, Any] = {"runs": len(found.ids), "validation": found.validation}
+        summary["suggestions"] = found.suggestions
+        if found.levels:
+            summary["levels"] = {str(name): each._asdict() for name, each in found.levels.items()}
+        summary |= {"outputs": outputs, "set_aside": found.set_aside, "unexplored": found.unexplored}
+        return write_json(summary | {"surprises": surprises, "notes": notes})
     rows = [
         (name, diagnostics.error_text(error, kind), f"{100 * relative:.3g}%", f"{r2:.4f}", f"{coverage:.0%}")
         for name, kind, (error, relative, r2, coverage) in zip(snapshot.outputs, kinds, figures, strict=True)
@@ -124,12 +115,5 @@ def write_text(*lines: str, notes: Sequence[str]) -> None:
 
 def write_json(summary: dict[str, Any]) -> None:
     """With null for NaN, which JSON lacks."""
-    write(
-        [
-            json.dumps(
-                json.loads(json.dumps(summary, default=lambda array: array.tolist()), parse_constant=lambda _: None),
-                indent=2,
-            ),
-            "\n",
-        ]
-    )
+    text = json.dumps(summary, default=lambda array: array.tolist())
+    write([json.dumps(json.loads(text, parse_constant=lambda _: None), indent=2), "\n"])

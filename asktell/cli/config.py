@@ -42,9 +42,8 @@ def read_config(path: Path) -> dict[str, Any]:
     if isinstance(outputs := config.get("outputs"), dict):
         config["outputs"] = outputs_of([(name, _output(name, value)) for name, value in outputs.items()], path.parent)
     elif outputs is not None:
-        config["outputs"] = outputs_of(
-            list(map(_listed_output, [outputs] if isinstance(outputs, str) else outputs)), path.parent
-        )
+        texts = [outputs] if isinstance(outputs, str) else outputs
+        config["outputs"] = outputs_of(list(map(_listed_output, texts)), path.parent)
     if "candidates" in config:
         config["candidates"] = path.parent / config["candidates"]
     for key in ("criterion", "surrogate"):

@@ -70,9 +70,8 @@ def _distribution(name: str, family: str, parts: list[str]) -> Input:
     if family == "uniform" and not all(key for key, _ in pairs):
         raise InputError(f"Input {name!r}: write uniform:mean=M:std=S, or LOW:HIGH for a range, which is uniform.")
     keys = [key.strip() or ("mean", "std", "?")[min(index, 2)] for index, (key, _) in enumerate(pairs)]
-    return distribution_of(
-        name, family, {key: v if key == "unit" else _plain(v.strip()) for key, (_, v) in zip(keys, pairs, strict=True)}
-    )
+    given = {key: text if key == "unit" else _plain(text.strip()) for key, (_, text) in zip(keys, pairs, strict=True)}
+    return distribution_of(name, family, given)
 
 
 def parse_correlation(pairs: Mapping[str, Any]) -> dict[tuple[str, ...], Any]:
@@ -173,9 +172,8 @@ def parse_model(text: str) -> str | Recipe:
     options: dict[str, Any] = {}
     for option, value in (part.removeprefix("subject_to=").split("=", 1) for part in parts):
         if option.endswith((">", "<")):
-            options.setdefault("subject_to", {}).setdefault(option[:-1].strip(), [None, None])[option[-1] == "<"] = (
-                _plain(value.strip())
-            )
+            bounds = options.setdefault("subject_to", {}).setdefault(option[:-1].strip(), [None, None])
+            bounds[option[-1] == "<"] = _plain(value.strip())
         else:
             options[option] = _plain(value)
     return Recipe(name, options) if options else name

@@ -10,7 +10,6 @@ from asktell.cli.options import say, study_argument
 from asktell.cli.settings import read_candidates, settings_of, study_options
 from asktell.designer import Designer
 from asktell.space import Space
-from asktell.tables.sources import Source
 
 
 @click.command()
@@ -52,8 +51,7 @@ def init(folder: str, config: Path | None, **options: Any) -> None:
       mach = [0.3, 6]
       Re = { low = 1e4, high = 1e7, log = true }
     """
-    reading = {name: options.pop(name) for name in Source._fields[1:]}
-    settings = settings_of(config, options, reading)
+    settings, reading = settings_of(config, options)
     if not settings.get("inputs"):
         raise click.UsageError("A study needs inputs: give --input NAME=LOW:HIGH for each, or [inputs] in --config.")
     space = Space(settings.pop("inputs"))

@@ -65,9 +65,8 @@ def predict(
             if as_json or not kind.shape:
                 table[name if as_json else kind.label(name)] = entries.tolist()
             else:
-                table |= zip(
-                    map(kind.label, node_labels(name, kind.size)), entries.reshape(len(X), -1).T.tolist(), strict=True
-                )
+                labels = map(kind.label, node_labels(name, kind.size))
+                table |= zip(labels, entries.reshape(len(X), -1).T.tolist(), strict=True)
     if success:
         table[unused_name("success", table)] = designer.success(X).tolist()
     write_table(table, as_json)

@@ -78,9 +78,8 @@ def probability(folder: str, aim: bool, as_json: bool, device: str, **event: Any
     found = chance_of(snapshot, **event)
     if not as_json:
         return write_text(*repr(found).splitlines(), notes=notes)
-    write_json(
-        {"event": found.event, "value": found.value, "interval": found.interval, "notes": [*found.notes, *notes]}
-    )
+    figures = {name: getattr(found, name) for name in ("event", "value", "interval")}
+    write_json(figures | {"notes": [*found.notes, *notes]})
 
 
 @click.command()
@@ -144,13 +143,12 @@ def _question(
         raise click.UsageError("Give the measurements in a FILE or with --observed, not both.")
     values, inputs = read_experiments(Source(file, renamed=renamed), settings) if file else ({}, {})
     for name, text in _by_output(observed, settings, "--observed").items():
-        is_file = name in settings.fields and parse_number(text) is None
-        values[name] = (
-            read_field(Source(text, renamed=renamed), wanted(settings, name)) if is_file else number(text, "--observed")
-        )
-    levels: Any = {
-        name: number(text, "--noise") for name, text in _by_output(noise, settings, "--noise", shared=True).items()
-    }
+        if name in settings.fields and parse_number(text) is None:
+            values[name] = read_field(Source(text, renamed=renamed), wanted(settings, name))
+        else:
+            values[name] = number(text, "--observed")
+    stated = _by_output(noise, settings, "--noise", shared=True)
+    levels = {name: number(text, "--noise") for name, text in stated.items()}
     inputs |= {name: input_value(settings.space, name, text) for name, text in known.items()}
     return {"observed": values or None, "noise": levels or None, "known": inputs or None}
 

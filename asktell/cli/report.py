@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from asktell.cli.options import pairs_option
+from asktell.cli.options import pairs_option, say
 from asktell.engine import Engine
 from asktell.errors import InputError
 from asktell.study import Study
@@ -39,7 +39,7 @@ def report(study: Path, file: Path, at: dict[str, str]) -> None:
     with click.open_file(str(file), "wb") as stream:
         stream.write(content)
     if str(file) != "-":
-        click.echo(f"Wrote {file}", err=True)
+        say(f"Wrote {file}")
 
 
 def _page(study: Study, title: str, at: dict[str, str]) -> str:
@@ -50,10 +50,5 @@ def _page(study: Study, title: str, at: dict[str, str]) -> str:
 
     snapshot, notes = Engine(study).snapshot_without_code()
     values = {name: input_value(study.settings.space, name, text) for name, text in at.items()}
-    return page(
-        snapshot,
-        study.runs,
-        title,
-        notes,
-        held_inputs(snapshot, values, whole=all(kind.shape for kind in study.settings.kinds)),
-    )
+    held = held_inputs(snapshot, values, whole=all(kind.shape for kind in study.settings.kinds))
+    return page(snapshot, study.runs, title, notes, held)

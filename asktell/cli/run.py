@@ -60,7 +60,7 @@ def run(folder: str, command: tuple[str, ...], *, slurm: bool, quiet: bool, **op
     for option in options.pop("sbatch"):
         name, equals, value = option.partition("=")
         level, _, name = name.rpartition(":")
-        name, before = name.removeprefix("--"), jobs.get(name.removeprefix("--"))
+        before = jobs.get(name := name.removeprefix("--"))
         by_level = before if isinstance(before, dict) else {None: before}
         jobs[name] = by_level | {level or None: value if equals else True}
     if options["budget"] is None and options["cost"] is None:

@@ -38,10 +38,11 @@ def study_options(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-def settings_of(config: Path | None, options: dict[str, Any], reading: dict[str, Any]) -> dict[str, Any]:
-    """The settings that are given, in the file or as options. `reading` is what is said of the candidates' file."""
+def settings_of(config: Path | None, options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The settings that are given, in the file or as options; and what is said of the candidates' file."""
     from asktell.cli.config import read_config  # tomllib is slow to import
 
+    reading = {name: options.pop(name) for name in Source._fields[1:]}
     settings = (read_config(config) if config else {}) | _from_options(options)
     if any(reading.values()) and "candidates" not in settings:
         raise click.UsageError("--rename, --set, --columns and --decimal need --candidates.")
@@ -50,7 +51,7 @@ def settings_of(config: Path | None, options: dict[str, Any], reading: dict[str,
     for part in ("criterion", "surrogate"):
         if isinstance(settings.get(part), str):
             settings[part] = parse_model(settings[part])
-    return settings
+    return settings, reading
 
 
 def read_candidates(path: str | Path, reading: dict[str, Any], space: Space) -> np.ndarray:
@@ -67,18 +68,15 @@ def _from_options(options: dict[str, Any]) -> dict[str, Any]:
     if "outputs" in settings:
         settings["outputs"] = outputs_of(list(map(parse_output, settings["outputs"])))
     if "noise" in settings:
-        first, *others = settings["noise"]
-        by_name = others or "=" in first
-        settings["noise"] = _by_name(settings["noise"], "--noise") if by_name else _level(first, "--noise")
+        settings["noise"] = _noise(settings["noise"])
     return settings
 
 
-def _by_name(texts: Sequence[str], option: str) -> dict[str, Any]:
+def _noise(texts: Sequence[str]) -> Any:
+    """One level for all outputs, or a dict by name."""
     pairs = [text.rpartition("=") for text in texts]
-    if len({name for name, _, _ in pairs if name}) < len(pairs):
-        raise click.BadParameter("write NAME=NUMBER, with each name once.", param_hint=option)
-    return {name: _level(value, option) for name, _, value in pairs}
-
-
-def _level(text: str, option: str) -> float | str:
-    return text if text == "auto" else number(text, option)
+    bare = len(texts) == 1 and "=" not in texts[0]
+    if not bare and len({name for name, _, _ in pairs if name}) < len(pairs):
+        raise click.BadParameter("write NAME=NUMBER, with each name once.", param_hint="--noise")
+    levels = {name: value if value == "auto" else number(value, "--noise") for name, _, value in pairs}
+    return levels[""] if bare else levels

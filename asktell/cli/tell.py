@@ -69,9 +69,8 @@ def tell(
         raise click.UsageError("Give either a FILE or one result with --id, not both.")
     if not files and (id is None or bool(values) == failed):
         raise click.UsageError("Give a FILE of results, or --id with either --value or --failed.")
-    if id is not None and (
-        replicate or ignore_ids or trust_ids or any(reading[name] for name in _OF_FILES if not fields)
-    ):
+    of_files = replicate or ignore_ids or trust_ids or (not fields and any(reading[name] for name in _OF_FILES))
+    if id is not None and of_files:
         raise click.UsageError("--replicate, --ignore-ids, --trust-ids, --rename, --columns and --decimal need a FILE.")
     if (replicate or ignore_ids) and (trust_ids or moved):
         raise click.UsageError("--replicate and --ignore-ids go by inputs, but --trust-ids and --moved by id.")
@@ -95,12 +94,8 @@ def tell(
         def parse(settings: Settings) -> list[Told]:
             names = settings.output_names
             paths, numbers = _field_files(files, values, settings)
-            given = (
-                _by_output(numbers, [name for name in names if name not in settings.fields], "--value")
-                if numbers
-                else {}
-            )
-            (y,) = parse_results(given, 1, names)
+            scalars = [name for name in names if name not in settings.fields]
+            (y,) = parse_results(_by_output(numbers, scalars, "--value") if numbers else {}, 1, names)
             if paths:
                 from asktell.study.wide import result_in
                 from asktell.tables.sources import Source
