@@ -44,7 +44,7 @@ def propagate(
     snapshot, notes = open_snapshot(folder, device)
     from asktell.analysis.propagation import SHOWN, Distribution
 
-    columns = snapshot.indices(output, "--output")
+    columns = snapshot.settings.output_indices(output, "--output")
     found = Distribution(snapshot, columns, shares or SHOWN)
     _save(found, picture)
     if not as_json:

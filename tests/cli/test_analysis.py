@@ -81,3 +81,7 @@ def test_the_report_slices_where_it_is_told_and_gives_the_inputs_of_surprising_r
     table = asktell("report s --at b=0.25 -o -").stdout.split("most surprising runs")[1].split("</table>")[0]
     a, b = designer.runs[designer.diagnose().surprises[0].id - 1].x
     assert "<th>a</th><th>b</th>" in table and f"<td>{a:.6g}</td><td>{b:.6g}</td>" in table
+
+
+def test_propagate_names_its_own_option_for_an_unknown_output(asktell, designer):
+    assert asktell("propagate s --output lift", 2).stderr.endswith("Name one of 'u', 'v', 'w' in --output.\n")
