@@ -34,6 +34,8 @@ MOST_SAMPLED = 5000  # points
 MOST_GIVEN = 5 * 10**8  # numbers in one answer
 _TOGETHER = 32  # outputs
 
+Reading = Callable[[Response, Tensor], Tensor]
+
 
 class Emulator:
     """A response and its posterior for each output (None if it has no result yet), from the runs of `table`.
@@ -132,28 +134,29 @@ class Emulator:
             draws = response.sample(self.tensor(self.settings.space.to_unit(X)), count, [seed, k])
         return draws.cpu().numpy().reshape(shape)
 
-    def moments(self, X: np.ndarray, k: int) -> np.ndarray:
-        """(2, m, *shape) `mean` and `std`, for the cost of the latter."""
-        both = self.each(X, k, lambda response, U: torch.stack([response.mean(U), response.std(U)], -1), 2)
-        return np.ascontiguousarray(np.moveaxis(both, -1, 0))
+    def moments(self, X: np.ndarray, k: int) -> list[np.ndarray]:
+        """`mean` and `std`, for the cost of the latter."""
+        return self._values(X, k, [lambda response, U: response.mean(U), lambda response, U: response.std(U)])
 
-    def each(
-        self, X: np.ndarray, k: int, function: Callable[[Response, Tensor], Tensor], *more: int, depth: int = 1
-    ) -> np.ndarray:
+    def each(self, X: np.ndarray, k: int, function: Reading, *more: int, depth: int = 1) -> np.ndarray:
         """(m, *shape, *more) a `function` of the response and unit points, at `depth` times a mean's memory."""
+        return self._values(X, k, [function], *more, depth=depth)[0]
+
+    def _values(self, X: np.ndarray, k: int, functions: list[Reading], *more: int, depth: int = 1) -> list[np.ndarray]:
         response, kind = self.responses[k], self.settings.kinds[k]
         if math.prod(shape := (len(X), *kind.shape, *more)) > MOST_GIVEN:
             raise InputError(
                 f"The answer would have the shape {shape}, over {MOST_GIVEN:,} numbers. Give fewer points."
             )
-        values = np.full(shape, np.nan)
+        values = [np.full(shape, np.nan) for _ in functions]
         if response is None:
             return values
 
         def fill(part: slice) -> None:
             with sharing():
                 U = self.tensor(self.settings.space.to_unit(X[part]))
-                values[part] = function(response, U).cpu().numpy().reshape(-1, *shape[1:])
+                for array, function in zip(values, functions, strict=True):
+                    array[part] = function(response, U).cpu().numpy().reshape(-1, *shape[1:])
 
         parts = blocks(len(X), (self.size + 8 * kind.size) * 8 * depth)
         with computing(self.size):

@@ -1,7 +1,8 @@
 """Several fits that take turns, so that work of one kind can be done for them all as one batch of tensors.
 
 Each fit is plain sequential code on a thread of its own. Only one thread runs at a time, and in a fixed order, so the
-results do not depend on timing.
+results do not depend on timing. A fit must not wait in `pooled` while it holds a lock, as a `cached_property` does
+before Python 3.12.
 """
 
 import threading
