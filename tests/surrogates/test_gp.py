@@ -25,6 +25,7 @@ from asktell.surrogates.gp.scales import Bend
 from asktell.surrogates.gp.search import search
 from asktell.surrogates.gp.trend import trend_basis
 from asktell.surrogates.layout import folds_of
+from asktell.surrogates.validation import Validation
 
 
 def wavy(n=24, d=3, noise=np.nan, seed=0):
@@ -72,6 +73,29 @@ def test_the_gradient_of_the_loss_matches_finite_differences(name, noise):
         for step in 1e-5 * np.eye(len(vector))
     ]
     np.testing.assert_allclose(loss_at(model, vector, data)[1], numeric, rtol=1e-4, atol=1e-4)
+
+
+def test_a_product_too_large_to_keep_has_the_gradient_that_autograd_finds():
+    X, W = (torch.tensor(np.random.default_rng(0).random((460, width))) for width in (20, 460))
+    kernel, W = ProductKernel(20, warped=True).double(), W + W.T
+    whole = kernel.forward(X, X)
+    expected = torch.autograd.grad((W * whole).sum(), list(kernel.parameters()))
+    with torch.no_grad(), torch.device("meta"):
+        K, pullback = kernel.gram(X)
+        pullback(W)
+    np.testing.assert_allclose(K.tril(), whole.detach().tril(), rtol=1e-12)
+    for parameter, gradient in zip(kernel.parameters(), expected, strict=True):
+        np.testing.assert_allclose(parameter.grad, gradient, rtol=1e-8)
+
+
+@pytest.mark.parametrize("runs", [5, 256, 257])
+def test_the_nearest_runs_are_the_same_however_many_points_ask(runs):
+    X = torch.tensor(np.random.default_rng(0).random((300, 3)))
+    validation = Validation(X[:runs], torch.ones(3), X[:runs, 0], X[:runs, 1])
+    with torch.device("meta"):
+        rows, weights = validation.neighbours(X)
+    np.testing.assert_array_equal(rows, torch.cdist(X, X[:runs]).argsort(1)[:, :12])
+    np.testing.assert_allclose(weights[:9], validation.neighbours(X[:9])[1], atol=1e-12)
 
 
 @pytest.mark.parametrize("blur", [0, 1e-3])

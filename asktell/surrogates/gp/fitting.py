@@ -77,7 +77,7 @@ class Fit:
         few = sample(self._data, COLD_RUNS)
         warm = [model.vector if self.upset else np.array(state["vector"])] if state else []
         starts = [*warm, model.start, *[model.wiggly_start] * (self._thorough and n <= FEW_RUNS)]
-        values, vectors = search(model, few, starts, steps=80)
+        values, vectors = search(model, few, starts, steps=80 if n < COLD_RUNS else 50)
         if self._thorough and n > FEW_RUNS and np.isfinite(values).any():
             model.load(vectors[values.argmin()])
             if unexplained(model, few) > _SUSPICIOUS_NOISE:

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
 
+from asktell.surrogates.compute import on_every_core
 from asktell.surrogates.gp.kernels import Pullback, Range, ScaledKernel, block_size
 from asktell.surrogates.gp.profiles import BITS
 
@@ -45,21 +47,32 @@ class ProductKernel(ScaledKernel):
             """Of a strip of the lower triangle: half the work, and it stays in the cache."""
             return Z[..., start : start + rows, None] - Z[..., None, : start + rows]
 
-        for start in starts:
-            parts = _shares_at(gap := gaps(start), bits, out=gap)
-            factors = parts + rest if small else parts.add_(rest)
-            K[..., start : start + rows, : start + rows] = factors.prod(-3)
-            if small:
-                kept[start] = parts.div_(factors)
+        def fill(starts: range) -> None:
+            for start in starts:
+                parts = _shares_at(gap := gaps(start), bits, out=gap)
+                factors = parts + rest if small else parts.add_(rest)
+                K[..., start : start + rows, : start + rows] = factors.prod(-3)
+                if small:
+                    kept[start] = parts.div_(factors)
 
-        def pullback(W: Tensor) -> None:
-            G, by_feature, by_share = (W * K).tril_(-1), torch.zeros_like(Z), torch.zeros_like(share)
+        def pulled(G: Tensor, starts: range) -> tuple[Tensor, Tensor]:
+            by_feature, by_share = torch.zeros_like(Z), torch.zeros_like(share)
             for start in starts:
                 gap, stop = gaps(start), start + rows
                 H = kept[start] if small else (parts := _shares_at(gap, bits)).div_(parts + rest)
                 by_share += H.mul_(G[..., None, start:stop, :stop]).sum((-2, -1))
                 by_feature[..., :stop] += H.mul_(gap).sum(-2)
                 by_feature[..., start:stop] -= H.sum(-1)
+            return by_feature, by_share
+
+        halves = [starts] if small else [starts[::2], starts[1::2]]
+        on_every_core(fill, halves)
+
+        def pullback(W: Tensor) -> None:
+            G = (W * K).tril_(-1)
+            by_feature, by_share = map(
+                partial(reduce, torch.add), zip(*on_every_core(partial(pulled, G), halves), strict=True)
+            )
             self.raw_share.grad = 2 * (by_share - share * G.sum((-2, -1))[..., None])
             through_features(2 * by_feature.mT)
 
