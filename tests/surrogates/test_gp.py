@@ -78,6 +78,7 @@ def test_the_gradient_of_the_loss_matches_finite_differences(name, noise):
 def test_a_product_too_large_to_keep_has_the_gradient_that_autograd_finds():
     X, W = (torch.tensor(np.random.default_rng(0).random((460, width))) for width in (20, 460))
     kernel, W = ProductKernel(20, warped=True).double(), W + W.T
+    kernel.raw_stretch.data.fill_(0.5)
     whole = kernel.forward(X, X)
     expected = torch.autograd.grad((W * whole).sum(), list(kernel.parameters()))
     with torch.no_grad(), torch.device("meta"):

@@ -122,7 +122,7 @@ class FieldPanels:
     def _predicted(self, x: np.ndarray) -> np.ndarray:
         """(2, *shape) the mean and the standard deviation."""
         self._snapshot.response(self._k)
-        return self._snapshot.emulator.moments(x[None], self._k)[:, 0]
+        return np.concatenate(self._snapshot.emulator.moments(x[None], self._k))
 
     def _band(self, ax: Axes, mean: np.ndarray, std: np.ndarray) -> None:
         limits = prediction(mean, std, self.field.log).interval()
