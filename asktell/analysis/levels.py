@@ -1,6 +1,6 @@
 """How much each level of a `Fidelity` helps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,11 +36,17 @@ def levels(snapshot: Snapshot, error: Any, error_of: Callable[[Snapshot], Any]) 
     return found
 
 
-def level_rows(found: dict[Any, Level], k: int | slice = slice(None)) -> list[list[Any]]:
-    """For a table headed `HEADER`, with the gains of the outputs `k`."""
-    gains = (np.atleast_1d(np.ravel(level.gain)[k]) for level in found.values())
-    texts = (", ".join(f"{float(f'{gain:.2g}'):g} times" for gain in each if gain == gain) for each in gains)
-    return [[name, level.runs, level.cost, text] for (name, level), text in zip(found.items(), texts, strict=True)]
+def level_rows(found: dict[Any, Level], outputs: Mapping[int, str]) -> list[list[Any]]:
+    """For a table headed `HEADER`, with the gains of these `outputs`, by column. Several are told apart by name."""
+
+    def text(gains: np.ndarray) -> str:
+        return ", ".join(
+            f"{float(f'{gains[k]:.2g}'):g} times" + f" for {name}" * (len(outputs) > 1)
+            for k, name in outputs.items()
+            if not np.isnan(gains[k])
+        )
+
+    return [[name, level.runs, level.cost, text(np.ravel(level.gain))] for name, level in found.items()]
 
 
 HEADER = ("level", "runs", "cost", "lowers the error")

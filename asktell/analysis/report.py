@@ -100,7 +100,7 @@ def _accuracy(layout: Layout, diagnosis: Diagnosis) -> Iterator[str]:
         f"The 95% intervals hold {coverage:.0%} of the results left out."
     )
     if diagnosis.levels:
-        yield _wide(summary.table(levels.HEADER, levels.level_rows(diagnosis.levels, k), "The levels"))
+        yield _wide(summary.table(levels.HEADER, levels.level_rows(diagnosis.levels, {k: ""}), "The levels"))
     rows = ([] if kind.shape else layout.validation()) + layout.history()  # a field's overview has the first
     both = Row([row.panels[0] for row in rows], width=5.25 * len(rows))
     yield _picture([both], "Held-out results, and the error against runs")

@@ -63,10 +63,11 @@ def diagnose(folder: str, as_json: bool, device: str) -> None:
     notes += [f"Set aside, and so left out of the fit: {runs_text(found.set_aside)}."] * bool(found.set_aside)
     header = ("run", "output", "observed", "predicted", "z", *space.names)
     furthest = [(*list(each.values())[:4], f"{each['z']:+.1f}", *each["inputs"].values()) for each in surprises]
+    by_level = levels.level_rows(found.levels, dict(enumerate(snapshot.outputs)))
     write_text(
         f"From {len(found.ids)} runs, by {found.validation} validation:",
         *aligned(("output", "error", "relative", "R2", "coverage"), rows),
-        *(["", *aligned(levels.HEADER, levels.level_rows(found.levels))] if found.levels else []),
+        *(["", *aligned(levels.HEADER, by_level)] if by_level else []),
         "",
         "The most surprising results:",
         *aligned(header, furthest),

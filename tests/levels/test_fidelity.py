@@ -9,6 +9,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 from asktell import Designer, Fidelity, Field, InputError, Output, Space, criteria, run
+from asktell.analysis.levels import Level, level_rows
 from asktell.designer import engine_of
 from asktell.drivers import Slurm
 
@@ -259,3 +260,9 @@ def test_a_fields_bands_hold_at_the_finest_level_though_most_runs_are_coarse():
 def test_a_cheap_level_that_is_not_yet_resolved_is_not_given_up():
     designer = told(fine=lambda x: np.sin(40 * x) + x, coarse=lambda x: np.sin(40 * x), counts=(12, 5))
     assert [each.inputs["mesh"] for each in designer.ask_runs(4)] == ["coarse"] * 4
+
+
+def test_the_gains_of_several_outputs_are_told_apart_by_name():
+    found = {"coarse": Level(3, 0.6, np.array([6.04, np.nan, 10.0]))}
+    assert level_rows(found, dict(enumerate("abc"))) == [["coarse", 3, 0.6, "6 times for a, 10 times for c"]]
+    assert level_rows(found, {2: "c"}) == [["coarse", 3, 0.6, "10 times"]]
