@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from asktell.surrogates.classifier import Classifier
+from asktell.surrogates.compute import squared_distances_to
 from asktell.surrogates.gp.profiles import PROFILES
+from asktell.surrogates.remembered import Remembered
 
 _MOST_RUNS = 600
 _LENGTHS = (0.2, 0.5, 1.5)  # times the root of the number of inputs
@@ -17,8 +19,7 @@ _DOUBT = 2.0  # log evidence that a region must have over pure chance
 
 
 def _kernel(A: Tensor, B: Tensor, length: float, amplitude: float) -> Tensor:
-    squares = A.square().sum(1, keepdim=True) + B.square().sum(1) - 2 * A @ B.T
-    return 1 + amplitude**2 * PROFILES["matern52"](squares / length**2)
+    return 1 + amplitude**2 * PROFILES["matern52"](squared_distances_to(B)(A) / length**2)
 
 
 def _fitted(X: Tensor, sign: Tensor, length: float, amplitude: float) -> tuple[float, Callable[[Tensor], Tensor]]:
@@ -40,15 +41,8 @@ class SuccessModel:
         chances = self.chance(reference)
         self._safest = torch.cat([chances, self.chance(X)]).quantile(0.9).item()
         self._tolerance = max(0.8 * (1 - chances.mean().item() / self._safest), 1.5 * (1 - self._safest), 0.04)
-        self._kept: tuple[Tensor, Tensor] | None = None
-
-    def _risk(self, X: Tensor) -> Tensor:
-        """The chance of failure beyond that of the safest places, which is bad luck."""
-        if X.requires_grad:
-            return (1 - self.chance(X) / self._safest).clamp_min(0)
-        if self._kept is None or self._kept[0] is not X:
-            self._kept = X, (1 - self.chance(X) / self._safest).clamp_min(0)
-        return self._kept[1]
+        # The chance of failure beyond that of the safest places, which is bad luck.
+        self._risk = Remembered(lambda X: (1 - self.chance(X) / self._safest).clamp_min(0))
 
     def log_worth(self, X: Tensor) -> Tensor:
         """(m,) log discount of a run. It falls steeply, as the variance in a failing region is vast."""

@@ -207,3 +207,13 @@ class Posterior(ABC):
             held = torch.as_tensor(fold == k, device=data.X.device)
             mean[held], variance[held] = self._surrogate.fit(data.subset(~held)).predictive(data.subset(held))
         return HeldOut(mean, variance)
+
+
+class PreparedPosterior(Posterior):
+    """One that gives `covariance_with`, from which its `covariance` follows."""
+
+    @abstractmethod
+    def covariance_with(self, A: Tensor) -> Callable[[Tensor], Tensor]: ...
+
+    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
+        return self.covariance_with(A)(B)

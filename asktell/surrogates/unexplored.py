@@ -14,7 +14,8 @@ import torch
 from scipy.linalg import block_diag
 from torch import Tensor
 
-from asktell.surrogates.base import Data, HeldOut, Leaf, Posterior
+from asktell.surrogates.base import Data, HeldOut, Leaf, Posterior, PreparedPosterior
+from asktell.surrogates.compute import squared_distances_to
 from asktell.surrogates.layout import region_of, undetermined
 from asktell.surrogates.remembered import shared
 from asktell.surrogates.validation import Validation
@@ -147,7 +148,7 @@ def _doubtful_pairs(X: np.ndarray, columns: list[int]) -> list[tuple[int, int]]:
     return [pair for pair, variance in zip(pairs, least, strict=True) if variance < 3e-4]
 
 
-class HedgedPosterior(Posterior):
+class HedgedPosterior(PreparedPosterior):
     """`inner` where the runs lie. Away from there it keeps any clear slope, and doubts by the response's own size."""
 
     def __init__(self, inner: Posterior, unexplored: Unexplored) -> None:
@@ -170,7 +171,7 @@ class HedgedPosterior(Posterior):
         return self._features(X).square().sum(1)
 
     def _doubts(self, A: Tensor, B: Tensor) -> Tensor:
-        squares = A.square().sum(1, keepdim=True) + B.square().sum(1) - 2 * A @ B.T
+        squares = squared_distances_to(B)(A)
         return self._features(A) @ self._features(B).T * torch.exp(-4 / A.shape[1] * squares)
 
     def variance(self, X: Tensor) -> Tensor:
@@ -178,9 +179,6 @@ class HedgedPosterior(Posterior):
 
     def error_variance(self, X: Tensor) -> Tensor:
         return self._inner.error_variance(self._nearest(X)) + self._doubt(X)
-
-    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        return self.covariance_with(A)(B)
 
     def covariance_with(self, A: Tensor) -> Callable[[Tensor], Tensor]:
         inner = self._inner.covariance_with(self._nearest(A))

@@ -13,7 +13,7 @@ from asktell.emulation.fields.alignment import Aligned
 from asktell.emulation.fields.components import Components
 from asktell.emulation.fields.gaps import Results
 from asktell.surrogates import Data, HeldOut, Posterior
-from asktell.surrogates.base import Leaf
+from asktell.surrogates.base import Leaf, PreparedPosterior
 from asktell.surrogates.compute import blocks
 from asktell.surrogates.response import Response
 from asktell.surrogates.unexplored import HedgedPosterior, Unexplored
@@ -25,7 +25,7 @@ _LEADERS = 2  # bands whose covariance stands for all
 _EVEN = 0.02  # of the error, which every node is given however well the others predict it
 
 
-class FieldPosterior(Posterior):
+class FieldPosterior(PreparedPosterior):
     """Its mean is the field's average over the nodes, and its variance the average of theirs.
 
     So a criterion that lowers its variance lowers the error integrated over the field.
@@ -82,9 +82,6 @@ class FieldPosterior(Posterior):
 
     def variance(self, X: Tensor) -> Tensor:
         return self._summed(lambda posterior: posterior.variance(X))
-
-    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        return self.covariance_with(A)(B)
 
     def covariance_with(self, A: Tensor) -> Callable[[Tensor], Tensor]:
         prepared = {posterior: posterior.covariance_with(A) for _, posterior in self._leaders}

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from asktell.surrogates.bart.chain import DRAWS, SLACK, Chain
-from asktell.surrogates.base import Data, Posterior, Surrogate
+from asktell.surrogates.base import Data, PreparedPosterior, Surrogate
 
 _REMEMBERED = 8192  # points
 _REACH = 0.2  # of the detail that the trees miss, along each input
 _JOINT = 0.05  # the share of that detail which depends on several inputs at once
 
 
-class BARTPosterior(Posterior):
+class BARTPosterior(PreparedPosterior):
     """Means, variances and draws are those of the kept forests. `surrogate` refits the folds."""
 
     gaussian = False
@@ -58,9 +58,6 @@ class BARTPosterior(Posterior):
 
     def variance(self, X: Tensor) -> Tensor:
         return torch.cat([self._deviations(part).square().sum(1) for part in X.split(_REMEMBERED)])
-
-    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        return self.covariance_with(A)(B)
 
     def covariance_with(self, A: Tensor) -> Callable[[Tensor], Tensor]:
         """The draws' covariance, tapered with distance (Houtekamer and Mitchell 2001).

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from asktell.surrogates.base import Data, HeldOut, Leaf, Posterior
+from asktell.surrogates.base import Data, HeldOut, Leaf, Posterior, PreparedPosterior
 from asktell.surrogates.breaks.boundary import Boundary
 from asktell.surrogates.breaks.cuts import Cut, halves, log_density, probes, side_covariance
 from asktell.surrogates.gp.kernels import DenseKernel, Pullback, Range
@@ -84,7 +84,7 @@ class SidedKernel(DenseKernel):
         return self.smooth.scales()
 
 
-class SidedPosterior(Posterior):
+class SidedPosterior(PreparedPosterior):
     """`inner`, a posterior on `with_sides` points, averaged over where each of the `breaks` lies.
 
     Attributes:
@@ -154,9 +154,6 @@ class SidedPosterior(Posterior):
         for rows, p, jump in self._in_doubt(points):
             variance = variance.index_add(0, rows, p * (1 - p) * jump.square())
         return variance
-
-    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        return self.covariance_with(A)(B)
 
     def covariance_with(self, A: Tensor) -> Callable[[Tensor], Tensor]:
         left = self._sided(A)

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from asktell.surrogates.base import Data, HeldOut, Posterior
+from asktell.surrogates.base import Data, HeldOut, PreparedPosterior
 from asktell.surrogates.compute import in_chunks
 from asktell.surrogates.ensemble.networks import MEMBERS, Networks
 from asktell.surrogates.ensemble.training import folds
@@ -19,7 +19,7 @@ _CHI_SQUARED_80 = 1.642
 _WIDEST = 9  # beyond this, held-out errors show one member's overfitting more than the ensemble's error
 
 
-class EnsemblePosterior(Posterior):
+class EnsemblePosterior(PreparedPosterior):
     """The trained `networks`, with their last layer conditioned on `data` exactly."""
 
     validation = f"{MEMBERS}-fold"
@@ -66,9 +66,6 @@ class EnsemblePosterior(Posterior):
             return prior - self._explained(part).square().sum(0)
 
         return self._chunked(left, X).clamp_min(0)
-
-    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        return self.covariance_with(A)(B)
 
     def covariance_with(self, A: Tensor) -> Callable[[Tensor], Tensor]:
         left, bumps, explained = self._networks.features(A), self._bumps(A), self._explained(A).T

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from asktell.surrogates.base import Data, HeldOut, Posterior
+from asktell.surrogates.base import Data, HeldOut, PreparedPosterior
 from asktell.surrogates.gp.factor import STRIPS_FROM, lower_solve, nugget_floor
 from asktell.surrogates.gp.likelihood import solve
 from asktell.surrogates.gp.model import Model
@@ -16,7 +16,7 @@ from asktell.surrogates.remembered import shared
 _CHECKED = 256  # runs of a large study
 
 
-class GPPosterior(Posterior):
+class GPPosterior(PreparedPosterior):
     """`model`, with its hyperparameters as they stand, conditioned on `data`. The model must not change afterwards."""
 
     validation = "leave-one-out"
@@ -70,9 +70,6 @@ class GPPosterior(Posterior):
         explained, trend = self._whiten(X)
         share = self.model.kernel.prior_variance(X) - explained.square().sum(0) + trend.square().sum(0)
         return self.amplitude * share.clamp_min(0)
-
-    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        return self.covariance_with(A)(B)
 
     def covariance_with(self, A: Tensor) -> Callable[[Tensor], Tensor]:
         explained, trend = whitened = self._whiten(A)

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from asktell.surrogates.base import Data, HeldOut, Posterior
+from asktell.surrogates.base import Data, HeldOut, Posterior, PreparedPosterior
 from asktell.surrogates.gp.bends import Bent, curvature_of
 from asktell.surrogates.gp.kernels import Parameters, Range
 from asktell.surrogates.remembered import shared
@@ -91,7 +91,7 @@ def _tamed_exp(x: Tensor, top: float) -> tuple[Tensor, Tensor]:
     return inside.expm1() + (x - inside) * slope, slope
 
 
-class ScaledPosterior(Posterior):
+class ScaledPosterior(PreparedPosterior):
     """`inner`, a posterior on `scale`, with its median as the mean and its covariance to first order."""
 
     validation = "leave-one-out"
@@ -113,9 +113,6 @@ class ScaledPosterior(Posterior):
 
     def variance(self, X: Tensor) -> Tensor:
         return self._inner.variance(X) * self._slope(X).square()
-
-    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        return self.covariance_with(A)(B)
 
     def covariance_with(self, A: Tensor) -> Callable[[Tensor], Tensor]:
         inner, slope = self._inner.covariance_with(A), self._slope(A)[:, None]

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from asktell.surrogates.base import Data, HeldOut, Leaf, Posterior, Surrogate
+from asktell.surrogates.base import Data, HeldOut, Leaf, Posterior, PreparedPosterior, Surrogate
 from asktell.surrogates.layout import region_of
 from asktell.surrogates.levels.chain import Root, Tier
 
@@ -24,7 +24,7 @@ class Levelled:
         return LevelsPosterior(data, self)
 
 
-class LevelsPosterior(Posterior):
+class LevelsPosterior(PreparedPosterior):
     """Over the inputs and the level together, so a criterion sees what a cheap run does for the finest level."""
 
     def __init__(self, data: Data, levelled: Levelled) -> None:
@@ -58,9 +58,6 @@ class LevelsPosterior(Posterior):
 
     def variance(self, X: Tensor) -> Tensor:
         return self._chain.variance(*self._split(X))
-
-    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        return self.covariance_with(A)(B)
 
     def covariance_with(self, A: Tensor) -> Callable[[Tensor], Tensor]:
         prepared = self._chain.covariance_with(*self._split(A))

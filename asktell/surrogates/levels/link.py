@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from asktell.surrogates.base import HeldOut
+from asktell.surrogates.compute import squared_distances_to
 from asktell.surrogates.gp.factor import lower_solve, nugget_floor
 from asktell.surrogates.gp.profiles import PROFILES
 from asktell.surrogates.remembered import Remembered
@@ -126,7 +127,7 @@ class Link:
         a, b = ((each.X - 0.5) * ((self._relevance if part.weighted else self._even) / part.length) for each in (A, B))
         if part.kind == "function":
             a, b = torch.cat([a, A.mu[:, None] / part.reach], 1), torch.cat([b, B.mu[:, None] / part.reach], 1)
-        K = self._sizes[part] * PROFILES[part.profile](a.square().sum(1)[:, None] + b.square().sum(1) - 2 * a @ b.T)
+        K = self._sizes[part] * PROFILES[part.profile](squared_distances_to(b)(a))
         return K if (terms := self._terms(part, A)) is None else K * (terms @ self._terms(part, B).T)  # type: ignore[union-attr]
 
     def _terms(self, part: Part, at: Features) -> Tensor | None:

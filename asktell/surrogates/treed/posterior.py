@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from asktell.errors import NoDataError
-from asktell.surrogates.base import Data, HeldOut, Leaf, Posterior
+from asktell.surrogates.base import Data, HeldOut, Leaf, PreparedPosterior
 from asktell.surrogates.breaks.cuts import log_density, probes
 from asktell.surrogates.treed.fork import Branch, at, boxes, cuts_of, held_out
 
 _NEGLIGIBLE = 0.01
 
 
-class TreedPosterior(Posterior):
+class TreedPosterior(PreparedPosterior):
     """The mean and covariance of a mixture of `trees`, each with its log weight; the first is the most probable.
 
     A tree of negligible weight counts only in cross-validation, where leaving a run out may bring it back.
@@ -58,9 +58,6 @@ class TreedPosterior(Posterior):
         views = [at(tree, X) for tree in self._counted]
         within = self._weights @ torch.stack([view.variance for view in views])
         return within + self._spread([view.mean for view in views]).square().sum(0)
-
-    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        return self.covariance_with(A)(B)
 
     def covariance_with(self, A: Tensor) -> Callable[[Tensor], Tensor]:
         views = [at(tree, A) for tree in self._counted]
