@@ -1,5 +1,7 @@
 """A factor in strips, against a dense one."""
 
+import weakref
+
 import numpy as np
 import pytest
 import torch
@@ -90,18 +92,16 @@ def test_a_large_study_extends_its_factors_and_goes_on_alike_when_reopened(tmp_p
         return np.sin(4 * X).prod(1) + 1 / (1 + 9 * X.sum(1))
 
     def factors(designer):
-        return [
-            m.__dict__.get("_inner", m)._solution.factor
-            for _, m in designer._engine.adviser.emulator().posteriors[0].members.values()
-        ]
+        members = designer._engine.adviser.emulator().posteriors[0]._alive
+        return [getattr(member, "_inner", member)._solution.factor for member in members]
 
     with torch.device("meta"):
         designer = Designer([(0, 1)] * 3, path=tmp_path / "study", seed=0)
         designer.tell(X.numpy(), simulate(X.numpy()))
         asked = designer.ask(4)
-        before = [factor._strips[0] for factor in factors(designer)]
+        before = weakref.WeakSet(factor._strips[0] for factor in factors(designer))
         designer.tell(asked, simulate(asked))
         kept = designer.predict(X.numpy()[:50] / 2)
-    assert any(factor._strips[0] in before for factor in factors(designer))
+    assert {factor._strips[0] in before for factor in factors(designer)} == {True}
     del designer, before
     np.testing.assert_array_equal(Designer.open(tmp_path / "study").predict(X.numpy()[:50] / 2), kept)

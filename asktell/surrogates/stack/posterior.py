@@ -9,6 +9,7 @@ from torch import Tensor
 
 from asktell.surrogates.base import Data, HeldOut, Leaf, Posterior
 from asktell.surrogates.breaks.cuts import log_density
+from asktell.surrogates.gp.factor import STRIPS_FROM
 from asktell.surrogates.layout import region_of
 from asktell.surrogates.stack.weights import stacking_weights, without_slight
 
@@ -49,6 +50,8 @@ class StackPosterior(Posterior):
     def __init__(self, data: Data, fitted: dict[str, Posterior]) -> None:
         super().__init__(data)
         self._names = list(fitted)
+        # The next fit can extend only a living factor, and it refits members without weight too.
+        self._alive = list(fitted.values()) if len(data.y) > STRIPS_FROM else []
         self._residuals = np.column_stack([residuals_of(member) for member in fitted.values()])
         betweens = {member: member.variance(between_runs(data)).mean() for member in fitted.values()}
         # How much less sure each is between the runs than at one held out, as when its neighbours give it away.
