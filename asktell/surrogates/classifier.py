@@ -53,7 +53,9 @@ class Classifier:
         terms = cavity_mean * (precision * cavity_mean - 2 * shift) - shift.square() * cavity_variance
         evidence = log_chance - factor.diagonal().log() + 0.5 * (damping.log() + shift * mean + terms / damping)
         held_out = torch.special.ndtr(cavity_mean / spread)
-        return cls((precision, shift), factor, shift - precision * mean, evidence.sum().item(), held_out)
+        # Solved for, as shift − precision × mean is the same but for rounding, which a large K magnifies.
+        weights = root * torch.cholesky_solve((shift / root)[:, None], factor)[:, 0]
+        return cls((precision, shift), factor, weights, evidence.sum().item(), held_out)
 
     def explained(self, cross: Tensor) -> Tensor:
         """(n, m) V such that the runs lower the covariance by VᵀV, from the prior covariance `cross` with them."""

@@ -275,6 +275,19 @@ def test_a_boundary_doubts_a_held_out_run_as_a_refit_does():
     assert (boundary.above_without(X) - expected).abs().mean() < 0.04 < 0.1 < (expected - above.double()).abs().mean()
 
 
+@pytest.mark.parametrize("length", [1, 20])
+def test_a_boundary_through_mingled_sides_does_not_depend_on_the_order_of_the_runs(length):
+    """Mingled sides and a flat kernel make the classifier ill-conditioned, and another order rounds differently."""
+    X = torch.cat([points(60, 3), 0.05 * points(120, 3)])
+    above = torch.as_tensor((np.random.default_rng(0).random(180) < 0.3) & (np.arange(180) >= 60))
+    forward, backward = (
+        Boundary(X[rows], above[rows], "gaussian", np.log([length] * 3), steps=1).above(1 - points(256, 3))
+        for rows in (torch.arange(180), torch.arange(180).flip(0))
+    )
+    assert (forward - backward).abs().max() < 0.01
+    assert forward.mean() < 0.05
+
+
 def test_probes_cross_a_narrow_gap_evenly_and_stand_for_its_volume():
     cut = Cut(0, 0.5, 0.5001)
     across, shares = probes([cut, cut, Cut(1, 0.2, 0.4), Cut(1, 0.7, 0.7 + 1e-7)], points(1024))
