@@ -74,7 +74,8 @@ def synthetic(seeds: range) -> list[Case]:
         "noisy": {"plane": 40, "even": 80, "uneven": 150},
         "skewed": {"decades": 50, "decades 5x5x5": 125},
         "steps": {"cliff": 60, "disc": 80, "mesa": 80, "front": 90},
-        "asked": {"gramacy_lee1": 30, "exp2d": 60, "lehman": 60, "ronkkonen": 60, "mesa": 80, "spike": 120},
+        "asked": {"gramacy_lee1": 30, "exp2d": 60, "lehman": 60, "ronkkonen": 60, "mesa": 80, "spike": 120}
+        | {"two mesas": 100},
     }
     return [Case(kind, *each, seed) for kind in sizes for each in sizes[kind].items() for seed in seeds]
 
@@ -111,6 +112,7 @@ def _response(case: Case, rng: np.random.Generator) -> tuple[int, Function]:
         "decades": lambda X: np.exp(3 * smooth(X) / size),
         "disc": inside,
         "mesa": lambda X: smooth(X) / size + 3 * inside(X),
+        "two": lambda X: smooth(X) / size + 3 * (X.sum(1) > 1.2) + 3 * (np.square(X - centre / 2).sum(1) < 0.01),
     }.get(case.problem.split()[0], lambda X: smooth(X) / size)
 
 

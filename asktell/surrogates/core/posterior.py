@@ -137,7 +137,7 @@ class Posterior(ABC):
         return self.bias_correction * (self.data.y - self.leave_one_out().mean)
 
     def _variance_left_out(self) -> Tensor:
-        """(n,) this very model's variance of each result without it. That of `leave_one_out` may be a refit's."""
+        """(n,) the variance against which each held-out residual is judged, if not that of `leave_one_out`."""
         return self.leave_one_out().variance if self._left_out is None else self._left_out
 
     def variance_scale(self, X: Tensor) -> Tensor:
