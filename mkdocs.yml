@@ -34,6 +34,7 @@ nav:
       - From old runs: old-runs.md
       - With curves or fields as outputs: fields.md
       - With a coarse mesh or a simpler model: fidelity.md
+      - Of a stochastic simulator: stochastic.md
       - On a cluster: clusters.md
       - Change my study: amending.md
   - Check it:

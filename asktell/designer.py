@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from asktell.engine import Engine, check
+from asktell.errors import InputError
 from asktell.prediction import Prediction
 from asktell.space import Design, Space
 from asktell.study import Output, Run, Settings, Study
@@ -39,7 +40,8 @@ class Designer:
         candidates: An (m, d) table of the only points that can be run; or `Sobol()` or `SlicedFactorial()`, for a pool
             that grows along that sequence by five points a run.
         outputs: Names for several outputs; a dict from name to weight, `Output` or `Field`; or one of those two.
-        noise: "auto", 0 to interpolate, or a known standard deviation in the output's units; or one for each output.
+        noise: "auto"; "stochastic" if each run is a random draw; 0 to interpolate; or a known standard deviation in the
+            output's units. Or one of those for each output.
         seed: The same seed and history give the same points.
         device: Where torch computes.
         path: A folder that keeps the study, which is resumed if it exists. Without it the study lives in memory.
@@ -114,7 +116,7 @@ class Designer:
         self._engine.export(path)
 
     def ask(self, n: int = 1, *, level: Any = None) -> np.ndarray:
-        """(n, d) new, distinct points in the user's units. They are pending until told or cancelled.
+        """(n, d) new points in the user's units, pending until told or cancelled. Only a stochastic study repeats one.
 
         With a `Fidelity`, each run's level is chosen by its worth for its cost, unless a `level` is given.
         """
@@ -132,7 +134,7 @@ class Designer:
         entry may be `(t, values)`, at its own coordinates. Beside other outputs, all go in a dict by name.
 
         `noise` is each result's known standard deviation. A result that the study already has changes nothing, unless
-        `replicate` says that it comes from a new run.
+        `replicate` says that it comes from a new run, or the study is stochastic.
         """
         self._study.tell(X, y, noise=noise, replicate=replicate)
 
@@ -200,30 +202,36 @@ class Designer:
 
     @property
     def best(self) -> Run | None:
-        """The run with the lowest result of the first output, or None. It follows the options of `EI`."""
+        """The run with the lowest result of the first output, or None. It follows the options of `EI`.
+
+        For a stochastic output it is a typical run at the point whose fitted mean is lowest, here and in `best_of`.
+        """
         return self._engine.adviser.best()
 
     def best_of(self, output: str | None = None, *, maximize: bool = False) -> Run | None:
         """The run with the lowest or highest result of an output, whatever the criterion; None if it has no result."""
-        return self._study.best(self._study.settings.number_index(output, "best_of(output)"), maximize)
+        return self._engine.best(self._study.settings.number_index(output, "best_of(output)"), maximize)
 
-    def predict(self, X: Any, output: str | None = None) -> Prediction:
+    def predict(self, X: Any, output: str | None = None, *, noise: bool = False) -> Prediction:
         """The mean and standard deviation at (m, d) points, of one `output` or of all. Outside the bounds it warns.
 
+        They are those of the mean response; with `noise`, those of the result of a new run.
         Points that leave out a `Fidelity` are at its finest level, here and in the other methods that take points.
         """
-        return self._engine.predictor(X, output, "predict").prediction()
+        return self._engine.predictor(X, output, "predict").prediction(_flag(noise))
 
     def mean(self, X: Any, output: str | None = None) -> Any:
         """`predict(X, output).mean`, without the cost of `std`."""
         return self._engine.predictor(X, output, "mean").mean()
 
-    def sample(self, X: Any, count: int, output: str | None = None, *, seed: int | None = None) -> Any:
-        """(count, m, *shape) joint draws of the noise-free response, for the uncertainty of anything derived from it.
+    def sample(
+        self, X: Any, count: int, output: str | None = None, *, seed: int | None = None, noise: bool = False
+    ) -> Any:
+        """(count, m, *shape) joint draws of the mean response or, with `noise`, of a new run at each point.
 
         The same `seed`, by default the study's, gives the same draws. Several outputs are arranged as in `predict`.
         """
-        return self._engine.predictor(X, output, "sample").sample(count, seed)
+        return self._engine.predictor(X, output, "sample").sample(count, seed, _flag(noise))
 
     def success(self, X: Any) -> np.ndarray:
         """(m,) the chance that a run at each of (m, d) points gives a result, learnt from the finished runs."""
@@ -252,24 +260,27 @@ class Designer:
         snapshot = self._engine.snapshot()
         return sensitivity(snapshot, snapshot.indices(output, "sensitivity"))
 
-    def propagate(self, output: str | None = None) -> Distribution:
-        """The distribution of an output as the inputs vary: `.mean`, `.std`, `.quantile(q)`, and their intervals."""
+    def propagate(self, output: str | None = None, *, noise: bool = False) -> Distribution:
+        """The distribution of an output as the inputs vary: `.mean`, `.std`, `.quantile(q)`, and their intervals.
+
+        It is that of the mean response; with `noise`, that of a run's result.
+        """
         from asktell.analysis.propagation import Distribution
 
         snapshot = self._engine.snapshot()
-        return Distribution(snapshot, snapshot.indices(output, "propagate"))
+        return Distribution(snapshot, snapshot.indices(output, "propagate"), noise=_flag(noise))
 
     def probability(
-        self, *, below: float | None = None, above: float | None = None, output: str | None = None
+        self, *, below: float | None = None, above: float | None = None, output: str | None = None, noise: bool = False
     ) -> Chance:
         """The `.value` and 95% `.interval` of the chance that an output is below or above a level; a field, anywhere.
 
         With both levels it lies between them if `above < below`, and else beyond either. With neither, the event is
-        that of the study's `Probability` criterion.
+        that of the study's `Probability` criterion. The event is about the mean response; with `noise`, about a run.
         """
         from asktell.analysis.questions import chance_of
 
-        return chance_of(self._engine.snapshot(), below, above, output)
+        return chance_of(self._engine.snapshot(), below, above, output, noise=_flag(noise))
 
     def calibrate(
         self, observed: Any = None, noise: Any = None, *, known: Any = None, discrepancy: bool = False
@@ -308,7 +319,8 @@ class Designer:
         """A Matplotlib figure of the study; or, given `ax`, one panel drawn there, and then `ax` is returned.
 
         Args:
-            kind: "overview", "mean", "std", "criterion", "runs", "effects", "sensitivity", "validation" or "history".
+            kind: "overview", "mean", "std", "noise", "criterion", "runs", "effects", "sensitivity", "validation" or
+                "history".
             output: The output to draw. By default each has a row of the figure.
             inputs: The inputs to draw along. By default those that matter most.
             at: Where a slice holds the other inputs, by name. By default in the middle.
@@ -336,6 +348,14 @@ class Designer:
     def _hold(self, study: Study, device: Any) -> None:
         study.require_code()
         self._study, self._engine = study, Engine(study, device)
+
+
+def _flag(noise: Any) -> bool:
+    if not isinstance(noise, bool | np.bool_):
+        raise InputError(
+            f"noise is True or False here, not {noise!r:.60}. A study's noise is set by Designer or amend."
+        )
+    return bool(noise)
 
 
 def engine_of(designer: Designer) -> Engine:

@@ -36,6 +36,10 @@ class Engine:
         """`n` new runs for `owner`; fewer if that might take the study past `limit` runs, or past this `cost`."""
         return self.adviser.ask(n, limit, owner, level, cost)
 
+    def best(self, k: int, maximize: bool) -> Run | None:
+        self.study.refresh()
+        return (self.adviser.best_of if self.study.settings.stochastic[k] else self.study.best)(k, maximize, {})
+
     def predictor(self, X: Any, output: str | None, method: str) -> Predictor:
         """For the caller's `method`, at the points `X`."""
         from asktell.emulation.predictor import Predictor

@@ -88,6 +88,15 @@ def test_the_line_example_learns_a_waveform(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+def test_the_call_centre_examples_interval_holds_new_days(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    example = runpy.run_path(str(ROOT / "examples" / "call_centre.py"))
+    (low,), (high,) = example["designer"].predict(example["point"], noise=True).interval(0.8)
+    assert 65 <= sum(low <= example["average_wait"](example["point"], seed) <= high for seed in range(100)) <= 93
+
+
+@pytest.mark.slow
 def test_the_coarse_mesh_of_the_plate_example_pays():
     example = runpy.run_path(str(ROOT / "examples" / "two_meshes.py"))
     designer, point = asktell.Designer(example["space"], seed=0), {"x": 0.35, "width": 0.1, "contrast": 4}

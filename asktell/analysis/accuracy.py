@@ -7,6 +7,7 @@ from torch import Tensor
 
 from asktell.analysis.snapshot import Snapshot
 from asktell.surrogates.core.compute import blocks, computing, in_chunks
+from asktell.surrogates.core.noise import Noise
 
 _TINY = 1e-30
 
@@ -16,6 +17,7 @@ class Accuracy(NamedTuple):
 
     error: float  # root mean square over the region
     spread: float  # the response's standard deviation there
+    noise: float  # root mean square over the region
     gappy: bool  # whether most of the error is at nodes that the runs nearby lack
 
 
@@ -25,13 +27,16 @@ def accuracy(snapshot: Snapshot, k: int) -> Accuracy:
     U = snapshot.tensor(snapshot.region[works] if works.any() else snapshot.region)
     # A pool's rows stand for points like them. Those that were run were chosen for being hard, so they must count too.
     tried = U.new_zeros(len(U), dtype=torch.bool)
-    if snapshot.settings.region is not None or snapshot.settings.space.missing:
+    stochastic = snapshot.settings.stochastic[k]
+    if (snapshot.settings.region is not None or snapshot.settings.space.missing) and not stochastic:
         distance, run = torch.cdist(U, data.X, p=1).min(1)
         tried = distance == 0
 
+    # Unless replicates show it, inferred noise may just as well be detail that the runs do not resolve.
+    unproven = 0 if stochastic or Noise(data).replicated else data.noise.isnan().double().mean()
+
     def squared_error(U: Tensor) -> Tensor:
-        # Inferred noise counts as error, since it may just as well be detail that the runs do not resolve.
-        variance = posterior.variance(U) + posterior.noise_at(U) * data.noise.isnan().double().mean()
+        variance = posterior.variance(U) + posterior.noise_at(U) * unproven
         return posterior.variance_scale(U) * variance.clamp_min(_TINY)
 
     with computing(emulator.size):
@@ -43,4 +48,9 @@ def accuracy(snapshot: Snapshot, k: int) -> Accuracy:
         parts = blocks(len(few), 16 * response.size)
         unseen = sum(response.unseen(few[part]).mean(1).sum() for part in parts) / len(few)
         error = (square + unseen).sqrt()
-        return Accuracy(error.item(), response.spread(U, error).item(), bool(unseen > square))
+        noise = sum(
+            response.new_runs.noise(U[part]).mean(1).sum() for part in blocks(len(U), 16 * response.size + len(data.y))
+        )
+        return Accuracy(
+            error.item(), response.spread(U, error).item(), float(noise / len(U)) ** 0.5, bool(unseen > square)
+        )

@@ -8,12 +8,10 @@ import numpy as np
 
 from asktell.analysis.accuracy import accuracy
 from asktell.analysis.advice import suggestions
-from asktell.analysis.figures import two_digits
 from asktell.analysis.held_out import HeldOutResults, Scores, held_out, scores
 from asktell.analysis.levels import Level, levels
 from asktell.analysis.snapshot import FEWEST_RESULTS, Snapshot
 from asktell.errors import NoDataError
-from asktell.study import Output
 
 _SURPRISES = 5
 _REFITS = 7
@@ -44,8 +42,8 @@ class Diagnosis:
     """The surrogate's accuracy. With several outputs each figure is (k,), NaN for an output with under 3 results.
 
     Attributes:
-        error: The estimated root mean square error over the space, in the output's units. With `log=True` it is that
-            of the logarithm, so 0.04 means 4%, and the next two are those of the logarithm too.
+        error: The estimated root mean square error of the mean response over the space, in the output's units. With
+            `log=True` it is that of the logarithm, so 0.04 means 4%; and so are `noise` and the next two.
         relative_error: `error` over the response's standard deviation in the space; 1 while all results are equal.
         r2: 1 − `relative_error`², the share of the response's variance that the surrogate explains.
         coverage: The share of results inside the 95% interval predicted without them.
@@ -54,6 +52,7 @@ class Diagnosis:
         unexplored: A sentence for each way in which the runs never vary, such as an input that was held fixed.
         surprises: The five results furthest from their held-out predictions, the furthest first.
         ids: (n,) the successful runs.
+        noise: The root mean square of a run's noise over the space, in the same units as `error`.
         observed, predicted, std, z: Shaped like `Designer.y`, their results; the mean and standard deviation (noise
             included) predicted without them; and the difference in standard deviations. NaN for a result set aside.
 
@@ -71,6 +70,7 @@ class Diagnosis:
     ids: np.ndarray = field(repr=False)
     _snapshot: Snapshot = field(repr=False)
     _scores: list[Scores] = field(repr=False)
+    noise: Any = field(kw_only=True)
 
     observed = property(lambda self: self._arranged("observed"))
     predicted = property(lambda self: self._arranged("predicted"))
@@ -97,8 +97,13 @@ class Diagnosis:
 
     @cached_property
     def suggestions(self) -> list[str]:
-        """A sentence for each output that `log=True` would help. Its first use may refit, to find out."""
-        return suggestions(self._snapshot, self._scores)
+        """A sentence for each output that `log=True` or `noise="stochastic"` would help. Its first use may refit."""
+        return [each for sentences in self._advice for each in sentences]
+
+    @cached_property
+    def _advice(self) -> list[list[str]]:
+        noises = np.atleast_1d(self.noise)
+        return [suggestions(self._snapshot, k, runs, noises[k]) for k, runs in enumerate(self._scores)]
 
     @cached_property
     def levels(self) -> dict[Any, Level]:
@@ -119,7 +124,7 @@ def diagnose(snapshot: Snapshot) -> Diagnosis:
     judged = [k for k in range(len(names)) if snapshot.has_result(k).sum() >= FEWEST_RESULTS]
     if not judged:
         raise NoDataError(f"Cross-validation needs at least {FEWEST_RESULTS} results. Tell more runs first.")
-    error, relative, coverage = np.full((3, len(names)), np.nan)
+    error, relative, coverage, noise = np.full((4, len(names)), np.nan)
     runs = [scores(snapshot, k) for k in range(len(names))]
     unexplored = snapshot.unexplored(judged)
     for k in judged:
@@ -131,6 +136,7 @@ def diagnose(snapshot: Snapshot) -> Diagnosis:
             )
         scale = snapshot.posterior(k).data.scale
         error[k], relative[k] = (0.0, 1.0) if flat else (scale * found.error, found.error / found.spread)
+        noise[k] = 0.0 if flat else scale * found.noise
         coverage[k] = runs[k].covered[rows & current if (rows & current).sum() >= FEWEST_RESULTS else rows].mean()
 
     z = np.column_stack([each.z for each in runs])
@@ -156,11 +162,8 @@ def diagnose(snapshot: Snapshot) -> Diagnosis:
         ids=ids,
         _snapshot=snapshot,
         _scores=runs,
+        noise=shaped(noise),
     )
-
-
-def error_text(error: float, kind: Output) -> str:
-    return f"{two_digits(100 * error)}%" if kind.log else f"{two_digits(error)} {kind.unit or ''}".strip()
 
 
 def _earlier_errors(snapshot: Snapshot) -> list[tuple[int, Any]]:

@@ -2,6 +2,8 @@
 
 import math
 
+from asktell.study import Output
+
 _PLAIN = range(-5, 10)  # powers of ten that are written out
 
 
@@ -25,3 +27,7 @@ def two_digits(value: float) -> str:
 def between(low: float, high: float) -> str:
     """An interval, to the second digit of its half-width."""
     return " to ".join(rounded(end, (high - low) / 2) for end in (low, high))
+
+
+def error_text(error: float, kind: Output) -> str:
+    return f"{two_digits(100 * error)}%" if kind.log else f"{two_digits(error)} {kind.unit or ''}".strip()

@@ -39,6 +39,8 @@ def to_frame(study: Study) -> DataFrame:
     for name, values in zip(outputs, by_output("noise"), strict=True):
         if not np.isnan(values).all():
             add(f"{name}_noise", values)
+    if any(run.seed is not None for run in records):
+        add("seed", pandas.array([run.seed for run in records], dtype="Int64"))
     if any(run.message for run in records):
         add("message", [run.message for run in records])
     add("id", [run.id for run in records])

@@ -4,16 +4,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from asktell.analysis.answer import Answer, cautions
 from asktell.analysis.figures import between, rounded
 from asktell.analysis.held_out import Z95
+from asktell.analysis.run_probability import chance_of_a_run
 from asktell.analysis.snapshot import Snapshot
 from asktell.inference.events import Event
 from asktell.inference.scores import require_room
 from asktell.inference.tails import Tail
 from asktell.surrogates.core.compute import computing
-from asktell.surrogates.response import TAILS, unit_draws
+from asktell.surrogates.response import TAILS, Response, unit_draws
 from asktell.waiting import progress
 
 _SIZE, _ROUNDS = 2048, (8192, 32768, 32768, 32768)
@@ -50,32 +52,51 @@ class Chance(Answer):
         return f"The probability that {self.event}", ["estimate", "95% interval"], [row]
 
 
-def probability(snapshot: Snapshot, event: Event, k: int, rough: bool = False) -> Chance:
-    """With `rough`, the sampling stops sooner, and its error is left out of the interval."""
+def probability(snapshot: Snapshot, event: Event, k: int, rough: bool = False, noise: bool = False) -> Chance:
+    """For the mean response or, with `noise`, for a new run.
+
+    With `rough`, the sampling stops sooner, and its error is left out of the interval.
+    """
     space, rng = snapshot.settings.space, snapshot.rng()
     require_room(space, "probability")
-    response = snapshot.judged(k, "A probability")
-    with computing(snapshot.emulator.size), progress("Sampling", 1 + len(_ROUNDS)) as bar:
-        tail = Tail(event, response, space, _SIZE, rng)
-        for size in _ROUNDS[: 1 if rough else None]:
-            bar.update()
-            tail.refine(size if response.size == 1 else size // 4)
-            value, error = _estimate(tail)
-            if error <= _PRECISE * value:
-                break
-        rows, masses = tail.uncertain(_UNCERTAIN)
-        U = response.data.X.new_tensor(tail.U[rows])
-        errors = unit_draws(response.posterior.covariance(U, U), _DRAWS, rng).cpu().numpy()
-    errors *= tail.std[rows] * np.sqrt(TAILS / rng.chisquare(TAILS, (_DRAWS, 1)))
-    changes = ((tail.margin[rows] + errors < 0) * 1.0 - (tail.margin[rows] < 0)) @ masses
-    fall, rise = np.hypot(np.quantile(changes, [0.025, 0.975]), Z95 * error * (not rough))
+    response, rows = snapshot.judged(k, "A probability"), snapshot.has_result(k)
+    with computing(snapshot.emulator.size):
+        tail = Tail(event, response, space, _SIZE, rng, noise)
+        if noise:
+            tail.refine(_ROUNDS[0] if response.size == 1 else _SIZE)
+            runs = int((rows & snapshot.table.current).sum()) if snapshot.settings.stochastic[k] else None
+            value, fall, rise = chance_of_a_run(tail, response, event, runs, rng)
+            seen = bool(event.holds(torch.tensor(snapshot.table.values(k, rows)).reshape(rows.sum(), -1)).any())
+        else:
+            value, fall, rise = _of_the_mean(tail, response, rough, rng)
+            seen = bool((event.margin(response, response.data.X[-1000:])[0] < 0).any())
     name, notes = snapshot.outputs[k], cautions(snapshot, [k])
-    if value < 0.5 and not _seen(snapshot, event, k):
+    if value < 0.5 and not seen:
         notes += (
             "No run has reached the event, so this rests on extrapolation. criteria.Probability aims runs at it.",
         )
-    text = event.text(name) + " anywhere" * (response.size > 1)
+    if snapshot.settings.stochastic[k] and not noise:
+        notes += ("This is about the mean response. For how often a run does so, pass noise=True, or --noise.",)
+    text = event.text(name) + " anywhere" * (response.size > 1) + " in a run" * noise
     return Chance(text, value, (float(max(value - fall, 0)), float(min(value + rise, 1))), notes)
+
+
+def _of_the_mean(tail: Tail, response: Response, rough: bool, rng: np.random.Generator) -> tuple[float, float, float]:
+    """The probability, and how far below and above that its 95% limits lie."""
+    with progress("Sampling", len(_ROUNDS)) as bar:
+        for size in _ROUNDS[: 1 if rough else None]:
+            tail.refine(size if response.size == 1 else size // 4)
+            bar.update()
+            value, error = _estimate(tail)
+            if error <= _PRECISE * value:
+                break
+    rows, masses = tail.uncertain(_UNCERTAIN)
+    U = response.data.X.new_tensor(tail.U[rows])
+    errors = unit_draws(response.posterior.covariance(U, U), _DRAWS, rng).cpu().numpy()
+    errors *= tail.std[rows] * np.sqrt(TAILS / rng.chisquare(TAILS, (_DRAWS, 1)))
+    changes = ((tail.margin[rows] + errors < 0) * 1.0 - (tail.margin[rows] < 0)) @ masses
+    fall, rise = np.hypot(np.quantile(changes, [0.025, 0.975]), Z95 * error * (not rough))
+    return value, fall, rise
 
 
 def _estimate(tail: Tail) -> tuple[float, float]:
@@ -84,9 +105,3 @@ def _estimate(tail: Tail) -> tuple[float, float]:
     likely = weights @ (tail.margin < 0) > 0.5 * weights.sum()
     terms = weights * ((tail.margin < 0) != likely)
     return float(np.clip(1 - terms.sum() if likely else terms.sum(), 0, 1)), float(terms.std() * np.sqrt(len(terms)))
-
-
-def _seen(snapshot: Snapshot, event: Event, k: int) -> bool:
-    response = snapshot.response(k)
-    with computing(snapshot.emulator.size):
-        return bool((event.margin(response, response.data.X[-1000:])[0] < 0).any())

@@ -5,6 +5,9 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Tensor
 
 from asktell.analysis.answer import Answer, cautions
 from asktell.analysis.figures import rounded, two_digits
@@ -12,7 +15,9 @@ from asktell.analysis.heavy_tails import continued
 from asktell.analysis.held_out import T95, Z95
 from asktell.analysis.snapshot import Snapshot
 from asktell.errors import InputError
-from asktell.surrogates.core.compute import computing
+from asktell.surrogates.core.compute import blocks, computing
+from asktell.surrogates.core.remembered import sharing
+from asktell.surrogates.response import Response
 from asktell.waiting import progress
 
 _POINTS, _NUMBERS = 2**15, 2**24
@@ -24,17 +29,26 @@ Statistic = Callable[..., np.ndarray]
 
 
 class Spread:
-    """Of one output: the surrogate's mean at many points, and at some of them draws of the truth."""
+    """Of one output: the surrogate's mean at many points, and at some of them draws of the truth.
 
-    def __init__(self, snapshot: Snapshot, k: int) -> None:
+    With `noise`, both have a draw of a run's noise added, which is the same for the same point.
+    """
+
+    def __init__(self, snapshot: Snapshot, k: int, noise: bool = False) -> None:
         response, emulator = snapshot.judged(k, "A distribution"), snapshot.emulator
         count = 2 ** int(np.log2(np.clip(_NUMBERS / response.size / 8, 256, _POINTS)))
         X = snapshot.settings.space.draw(count, snapshot.rng())
-        self.values = emulator.mean(X := np.resize(X, (count, X.shape[1])), k)  # a small discrete space has fewer
+        self.values = self._means = emulator.mean(
+            X := np.resize(X, (count, X.shape[1])), k
+        )  # a small discrete space has fewer
         few = int(np.clip(_NUMBERS / _DRAWS / response.size / 2, 16, min(_DRAWN_AT, count)))
         repeats = int(np.clip(_NUMBERS / few / response.size, 8, _DRAWS))
         with computing(emulator.size):
-            draws = response.sample(snapshot.tensor(X[:few]), repeats, snapshot.rng())
+            if noise:
+                values, draws = _of_runs(response, snapshot.tensor(X), few, repeats, snapshot.rng())
+                self.values = values.cpu().numpy().reshape(self.values.shape)
+            else:
+                draws = response.sample(snapshot.tensor(X[:few]), repeats, snapshot.rng())
         self._draws = draws.cpu().numpy().reshape(-1, few, *self.values.shape[1:])
         self._continued = continued(snapshot, k, count) if snapshot.settings.space.region.weighted.any() else None
 
@@ -61,29 +75,47 @@ class Spread:
             figure = np.where(found.unsettled(2), np.inf, std)
         else:
             figure = found.quantile(statistic.keywords["q"])  # type: ignore[attr-defined]
-        return np.abs(figure - statistic(self.values, axis=0))
+        return np.abs(figure - statistic(self._means, axis=0))
+
+
+def _of_runs(response: Response, U: Tensor, few: int, repeats: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """(m, p) a run at each point; and the first `few` of those, as each of some draws of the truth would have them."""
+    new_runs, parts = response.new_runs, []
+    scores = U.new_tensor(ndtri((rng.permutation(len(U)) + 0.5) / len(U)))[None]
+    for part in blocks(len(U), 32 * (len(response.data.y) + response.size)):
+        with sharing():
+            parts.append(
+                torch.stack([response.fitted(U[part]), new_runs.noise_draws(U[part], scores[:, part], rng)[0]])
+            )
+    (means, noise), U = torch.cat(parts, 1), U[:few]
+    drawn = response.errors(U, repeats, rng) + means[:few] + new_runs.noise_errors(U, repeats, rng) * noise[:few]
+    return new_runs.results(means + noise), new_runs.results(drawn)
 
 
 class Distribution(Answer):
-    """The distribution of the noise-free response, in the user's units.
+    """The distribution of the mean response, or with `noise` of a run's result, in the user's units.
 
     Each figure is a float, or has a field's shape; for several outputs they are arranged as `predict`'s are. Each
     interval is a pair of such figures: 95% limits, for the surrogate's error, the sampling's and the inputs' far tails.
 
     Attributes:
         mean, std: The response's own mean and standard deviation.
-        samples: (s, *shape) the surrogate's mean at s evenly spread draws of the inputs.
+        samples: (s, *shape) the surrogate's mean, or a run, at s evenly spread draws of the inputs.
         notes: Reasons, in words, to read it with care.
     """
 
-    def __init__(self, snapshot: Snapshot, columns: list[int], shown: Sequence[float] = SHOWN) -> None:
-        self._snapshot, self._shown, self._spreads = snapshot, shown, {}
+    def __init__(
+        self, snapshot: Snapshot, columns: list[int], shown: Sequence[float] = SHOWN, noise: bool = False
+    ) -> None:
+        self._snapshot, self._shown, self._noise, self._spreads = snapshot, shown, noise, {}
         with progress("Propagating", len(columns)) as bar:
             for k in columns:
-                self._spreads[k] = Spread(snapshot, k)
+                self._spreads[k] = Spread(snapshot, k, noise)
                 bar.update()
         self.mean, self.std = self._figure(np.mean), self._figure(np.std)
         self.notes = (*cautions(snapshot, columns), *self._on_tails())
+        if not noise and any(snapshot.settings.stochastic[k] for k in columns):
+            self.notes += ("This is the mean response. For the results of runs, pass noise=True, or --noise.",)
 
     @property
     def samples(self) -> Any:
@@ -171,7 +203,8 @@ class Distribution(Answer):
                 text = rounded(least, reach) + f" to {rounded(most, reach)} over its nodes" * bool(middle.ndim)
                 limits = f"± {two_digits(reach)}" + " at most" * bool(middle.ndim)
                 rows.append([self._snapshot.label(k), label, text, limits])
-        return "The distribution of the response", ["output", "figure", "estimate", "95% limits"], rows
+        title = "The distribution of " + ("a run's result" if self._noise else "the response")
+        return title, ["output", "figure", "estimate", "95% limits"], rows
 
 
 def _quantile(q: Any) -> Statistic:

@@ -15,11 +15,13 @@ from asktell.inference.events import Event
 from asktell.study.telling.observations import observations_of
 
 
-def chance_of(snapshot: Snapshot, below: Any, above: Any, output: str | None, rough: bool = False) -> Chance:
+def chance_of(
+    snapshot: Snapshot, below: Any, above: Any, output: str | None, rough: bool = False, noise: bool = False
+) -> Chance:
     """Of the event given, or else of the criterion's."""
     if below is None and above is None and isinstance(question := snapshot.criterion, Probability):
         below, above, output = question.below, question.above, output or question.output
-    return probability(snapshot, Event(below, above), snapshot.index(output, "probability"), rough)
+    return probability(snapshot, Event(below, above), snapshot.index(output, "probability"), rough, noise)
 
 
 def calibrated(snapshot: Snapshot, observed: Any, noise: Any, known: Any, discrepancy: bool) -> Calibrated:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from asktell.analysis import levels, summary
-from asktell.analysis.diagnostics import Diagnosis, error_text
-from asktell.analysis.figures import two_digits
+from asktell.analysis.diagnostics import Diagnosis
+from asktell.analysis.figures import error_text, two_digits
 from asktell.analysis.partition import partition
 from asktell.analysis.plots.canvas import Row, loose_figure
 from asktell.analysis.plots.layouts import FieldLayout, Layout, layouts
@@ -93,13 +93,15 @@ def _accuracy(layout: Layout, diagnosis: Diagnosis) -> Iterator[str]:
         outliers = zip(table.ids[aside].tolist(), table.y[aside, k].tolist(), strict=True)
         yield _runs(layout, ["result"], list(outliers), "Set aside")
     yield from map(_note, diagnosis.unexplored)
-    yield from (_note(text) for text in diagnosis.suggestions if text.startswith(f"{layout.name} is positive"))
+    yield from map(_note, diagnosis._advice[k])
     yield _say(
-        f"By cross-validation ({diagnosis.validation}), a prediction is off by about {error_text(error, kind)} (root "
+        f"By cross-validation ({diagnosis.validation}), the mean is off by about {error_text(error, kind)} (root "
         f"mean square), which is {two_digits(100 * relative)}% of the {'logarithm' if kind.log else 'response'}'s "
         f"standard deviation (R² = {r2:.4f}). "
         f"The 95% intervals hold {coverage:.0%} of the results left out."
     )
+    if (noise := np.ravel(diagnosis.noise)[k]) > error / 10 or layout.snapshot.settings.stochastic[k]:
+        yield _say(f"A run scatters about the mean response by about {error_text(noise, kind)} (root mean square).")
     if diagnosis.levels:
         yield _wide(summary.table(levels.HEADER, levels.level_rows(diagnosis.levels, {k: ""}), "The levels"))
     rows = ([] if kind.shape else layout.validation()) + layout.history()  # a field's overview has the first

@@ -41,6 +41,8 @@ def setup(settings: Settings) -> str:
         pairs = zip(settings.output_names, settings.kinds, strict=True)
         names = [kind.summary(name) for name, kind in pairs]
         parts.append(f"output{'s' * (len(names) > 1)} {', '.join(names)}")
+    if any(settings.stochastic):
+        parts.append("stochastic")
     if settings.space.constrained:
         parts.append("with constraints")
     parts += [f"{a} and {b} correlated by {value:g}" for (a, b), value in list(settings.space.correlation.items())[:5]]

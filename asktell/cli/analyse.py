@@ -15,7 +15,7 @@ from asktell.study import Study
 if TYPE_CHECKING:
     from asktell.analysis.snapshot import Snapshot
 
-_FIGURES = ("error", "relative_error", "r2", "coverage")
+_FIGURES = ("error", "relative_error", "r2", "coverage", "noise")
 
 
 @click.command()
@@ -27,6 +27,7 @@ def diagnose(folder: str, as_json: bool, device: str) -> None:
 
     The error is a root mean square over the space; relative to the response's standard deviation, 100% means that
     the surrogate knows no more than the mean. Coverage is the share of results inside their 95% intervals.
+    The error is that of the mean response, and the noise is how far a run scatters about that.
 
     \b
     Example:
@@ -35,7 +36,7 @@ def diagnose(folder: str, as_json: bool, device: str) -> None:
     snapshot, notes = open_snapshot(folder, device)
     from asktell.analysis import diagnostics, levels
     from asktell.analysis.answer import aligned
-    from asktell.analysis.figures import rounded, two_digits
+    from asktell.analysis.figures import error_text, rounded, two_digits
 
     found, space, table = diagnostics.diagnose(snapshot), snapshot.settings.space, snapshot.table
     kinds = snapshot.settings.kinds
@@ -58,12 +59,13 @@ def diagnose(folder: str, as_json: bool, device: str) -> None:
     rows = [
         (
             name,
-            diagnostics.error_text(error, kind),
+            error_text(error, kind),
             f"{two_digits(100 * relative)}%",
             f"{r2:.4f}",
             f"{coverage:.0%}",
+            error_text(noise, kind),
         )
-        for name, kind, (error, relative, r2, coverage) in zip(snapshot.outputs, kinds, figures, strict=True)
+        for name, kind, (error, relative, r2, coverage, noise) in zip(snapshot.outputs, kinds, figures, strict=True)
         if not math.isnan(error)
     ]
     notes += [f"{name} has too few results." for name in snapshot.outputs if name not in [row[0] for row in rows]]
@@ -76,7 +78,7 @@ def diagnose(folder: str, as_json: bool, device: str) -> None:
     by_level = levels.level_rows(found.levels, dict(enumerate(snapshot.outputs)))
     write_text(
         f"From {len(found.ids)} runs, by {found.validation} validation:",
-        *aligned(("output", "error", "relative", "R2", "coverage"), rows),
+        *aligned(("output", "error", "relative", "R2", "coverage", "noise"), rows),
         *(["", *aligned(levels.HEADER, by_level)] if by_level else []),
         "",
         "The most surprising results:",

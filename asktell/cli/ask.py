@@ -20,7 +20,8 @@ from asktell.study.tabular.runs import Columns
 def ask(folder: str, count: int, level: str | None, as_json: bool, device: str) -> None:
     """Choose new runs, and write their ids and inputs as CSV.
 
-    The runs are pending from then on, so no other job is given the same points.
+    The runs are pending from then on, so no other job is given the same points. A stochastic study may repeat a
+    point, and writes a seed for each run.
 
     \b
     Example:
@@ -31,8 +32,10 @@ def ask(folder: str, count: int, level: str | None, as_json: bool, device: str) 
     runs = Engine(study, device).ask(count, level=level)
     ids = [run.id for run in runs]
     inputs = {name: [run.inputs[name] for run in runs] for name in study.settings.space.names}
+    names = Columns.of(study.settings)
+    seeds = {names.seed: [run.seed for run in runs]} if any(study.settings.stochastic) else {}
     try:
-        write_table({Columns.of(study.settings).id: ids, **inputs}, as_json, bare_options=True)
+        write_table({names.id: ids, **inputs, **seeds}, as_json, bare_options=True)
     except BrokenPipeError:  # the reader may have taken some of them
         raise
     except OSError:

@@ -13,6 +13,7 @@ SECONDS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 
 study_argument = click.argument("folder", metavar="STUDY", type=click.Path(readable=False))
 json_option = click.option("--json", "as_json", is_flag=True, help="Write JSON.")
+noise_option = click.option("--noise", is_flag=True, help="Answer for a new run, and not for the mean response.")
 device_option = click.option("--device", default="cpu", show_default=True, help="Where torch computes.")
 
 

@@ -7,7 +7,16 @@ from typing import Any
 import click
 
 from asktell.cli.analyse import open_snapshot, write_json, write_text
-from asktell.cli.options import device_option, json_option, number, pairs_option, rename_option, say, study_argument
+from asktell.cli.options import (
+    device_option,
+    json_option,
+    noise_option,
+    number,
+    pairs_option,
+    rename_option,
+    say,
+    study_argument,
+)
 from asktell.engine import Engine
 from asktell.errors import InputError
 from asktell.study import Recipe, Settings, Study
@@ -29,11 +38,18 @@ _output_option = click.option("--output", metavar="NAME", help="The output that 
 @click.option(
     "--quantile", "shares", type=click.FloatRange(0, 1), multiple=True, help="A share, such as 0.99. Repeatable."
 )
+@noise_option
 @_plot_option
 @json_option
 @device_option
 def propagate(
-    folder: str, output: str | None, shares: Sequence[float], picture: Path | None, as_json: bool, device: str
+    folder: str,
+    output: str | None,
+    shares: Sequence[float],
+    noise: bool,
+    picture: Path | None,
+    as_json: bool,
+    device: str,
 ) -> None:
     """Show the distribution of the outputs as the inputs vary.
 
@@ -45,7 +61,7 @@ def propagate(
     from asktell.analysis.propagation import SHOWN, Distribution
 
     columns = snapshot.settings.output_indices(output, "--output")
-    found = Distribution(snapshot, columns, shares or SHOWN)
+    found = Distribution(snapshot, columns, shares or SHOWN, noise)
     _save(found, picture)
     if not as_json:
         return write_text(*repr(found).splitlines(), notes=notes)
@@ -57,10 +73,11 @@ def propagate(
 @click.option("--below", type=float, help="The event is that the output is under this level.")
 @click.option("--above", type=float, help="The event is that it is over this level.")
 @_output_option
+@noise_option
 @_aim_option
 @json_option
 @device_option
-def probability(folder: str, aim: bool, as_json: bool, device: str, **event: Any) -> None:
+def probability(folder: str, noise: bool, aim: bool, as_json: bool, device: str, **event: Any) -> None:
     """Show the probability of an event, such as a failure.
 
     Without a level, the event is that of the study's criterion.
@@ -70,12 +87,14 @@ def probability(folder: str, aim: bool, as_json: bool, device: str, **event: Any
       asktell probability beam --above 300 --output stress --aim
       asktell probability beam
     """
+    if aim and noise:
+        raise click.UsageError("--aim chooses runs for an event of the mean response. Leave out --noise, or --aim.")
     if aim:
         return _aim(folder, Recipe("probability", {name: value for name, value in event.items() if value is not None}))
     snapshot, notes = open_snapshot(folder, device)
     from asktell.analysis.questions import chance_of
 
-    found = chance_of(snapshot, **event)
+    found = chance_of(snapshot, **event, noise=noise)
     if not as_json:
         return write_text(*repr(found).splitlines(), notes=notes)
     figures = {name: getattr(found, name) for name in ("event", "value", "interval")}

@@ -21,7 +21,10 @@ _OPTIONS: list[Any] = [
     pairs_option("--correlation", "correlation", "A,B=NUMBER", "The correlation of two inputs' normal scores."),
     click.option("--candidates", metavar="FILE", help="A table of the only points that can be run."),
     click.option(
-        "--noise", metavar="[NAME=]STD", multiple=True, help="auto (the default), 0, or a standard deviation."
+        "--noise",
+        metavar="[NAME=]STD",
+        multiple=True,
+        help="auto (the default); stochastic, if each run is a random draw; 0; or a standard deviation.",
     ),
     click.option("--criterion", metavar="NAME[:OPTION=VALUE]", help="Such as alc or contour:level=0.5. Default: auto."),
     click.option("--surrogate", metavar="NAME[:OPTION=VALUE]", help="auto (the default), gp, treed, ensemble or bart."),
@@ -78,5 +81,5 @@ def _noise(texts: Sequence[str]) -> Any:
     bare = len(texts) == 1 and "=" not in texts[0]
     if not bare and len({name for name, _, _ in pairs if name}) < len(pairs):
         raise click.BadParameter("write NAME=NUMBER, with each name once.", param_hint="--noise")
-    levels = {name: value if value == "auto" else number(value, "--noise") for name, _, value in pairs}
+    levels = {name: value if value in ("auto", "stochastic") else number(value, "--noise") for name, _, value in pairs}
     return levels[""] if bare else levels

@@ -8,13 +8,15 @@ from typing import Any
 import click
 import numpy as np
 
+from asktell.analysis.figures import error_text
 from asktell.cli.definitions import input_text
 from asktell.cli.options import SECONDS, json_option, printable, study_argument, write
-from asktell.study import Study
+from asktell.study import Output, Study
 from asktell.study.definition.recipes import describe
 from asktell.study.runs.aside import why_aside
 from asktell.study.runs.fields import FieldResult
 from asktell.study.runs.records import STATUSES, Record
+from asktell.study.runs.replicates import Scatter, scatter
 
 LISTED = 10  # pending runs, failures and results set aside
 
@@ -41,6 +43,7 @@ def status(folder: str, as_json: bool) -> None:
             "runs": len(runs),
             **{status: len(group) for status, group in by_status.items()},
             **({"spent": study.table().spent(), "levels": _levels(study)} if study.settings.space.fidelity else {}),
+            **({"replicates": _replicates(study)} if any(study.settings.stochastic) else {}),
             "set_aside": list(dict.fromkeys(run.id for run, _ in study.set_aside())),
             "pending_runs": [{"id": r.id, "age": max(0, now - r.time), "owner": r.owner} for r in by_status["pending"]],
         }
@@ -79,7 +82,9 @@ def _runs(study: Study, by_status: dict[str, list[Record]], now: float) -> Itera
         found = [(value, run.id) for run in done if (value := run.y[k]) is not None and (run.id, k) not in outliers]
         ends = [end for y, _ in found for end in ((y.low, y.high) if isinstance(y, FieldResult) else (y,))]
         yield "output", kinds[k].summary(name) + (f", from {min(ends):.6g} to {max(ends):.6g}" if ends else "")
-        if len(within := [pair for pair in found if pair[1] not in former]) > 1 and not kinds[k].shape:
+        if study.settings.stochastic[k]:
+            yield "noise", f"{name} is stochastic" + _scatter_text(scatter(study.table(), k), kinds[k])
+        elif len(within := [pair for pair in found if pair[1] not in former]) > 1 and not kinds[k].shape:
             extremes[name] = min(within)[1], max(within)[1]
     shown = ("done", "pending", "failed", *(status for status in ("cancelled", "retracted") if by_status[status]))
     yield "runs", ", ".join(f"{len(by_status[status])} {status}" for status in shown)
@@ -98,6 +103,18 @@ def _runs(study: Study, by_status: dict[str, list[Record]], now: float) -> Itera
         yield "pending", f"and {len(pending) - LISTED} more"
     for run in [run for run in failed if run.message][-LISTED:]:
         yield "failed", f"run {run.id}: {' '.join(str(run.message).split()):.200}"
+
+
+def _replicates(study: Study) -> dict[str, Any]:
+    found = {name: scatter(study.table(), k) for k, name in enumerate(study.settings.output_names)}
+    return {name: each._asdict() for name, each in found.items() if each}
+
+
+def _scatter_text(found: Scatter | None, kind: Output) -> str:
+    if found is None:
+        return ""
+    noise, error = (error_text(size, kind) for size in found[1:])
+    return f": at {found.points} repeated point(s) a run scatters by {noise}, and their average has an error of {error}"
 
 
 def _levels(study: Study) -> dict[str, dict[str, Any]]:

@@ -27,7 +27,7 @@ from asktell.errors import InputError
 
 def run(
     designer: Designer,
-    simulator: Callable[[Any], Any],
+    simulator: Callable[..., Any],
     *,
     budget: int | None = None,
     cost: float | None = None,
@@ -48,6 +48,7 @@ def run(
         designer: The study.
         simulator: A function or a `Command`. It gets one point, a dict if the inputs have names and else a (d,) array,
             and returns a number, k numbers or a dict by output. An exception, NaN or None is a failed run.
+            In a stochastic study, a function with an argument `seed` is given each run's own.
         budget: Finished runs, failed ones included, that the whole study may have.
         cost: With a `Fidelity`, what those may cost in all, in its units. Give this, a `budget`, or both.
         workers: Runs at a time: by default 1, or as many as the executor has workers.

@@ -1,5 +1,6 @@
 """The simulator fitted to a study's settings, and fitted again whenever those are amended."""
 
+import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -47,4 +48,15 @@ class Binding:
         olds = tuple(names for names in earlier if names and names != settings.outputs)
         for array in arrays_of(settings.kinds):
             array.values  # noqa: B018  (read now, as a worker may not see the study's folder)
-        return Evaluator(simulator, Expected(settings.outputs, settings.kinds, olds))
+        seeded = any(settings.stochastic) and (isinstance(simulator, Command) or _takes_seed(simulator))
+        return Evaluator(
+            simulator, Expected(settings.outputs, settings.kinds, olds), versions[0].seed if seeded else None
+        )
+
+
+def _takes_seed(function: Callable[..., Any]) -> bool:
+    try:
+        _, *others = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # a compiled function may have no signature
+        return False
+    return any(each.name == "seed" and each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY) for each in others)

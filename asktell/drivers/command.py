@@ -39,7 +39,8 @@ class Command:
 
     Args:
         arguments: The program and its arguments, as a list or as one string to split. `{name}` and `{name:.6e}` stand
-            for an input, and `{id}` for the run's id. An argument that names a file here is passed as its full path.
+            for an input, `{id}` for the run's id, and in a stochastic study `{seed}` for its seed. An argument that
+            names a file here is passed as its full path.
         template: Input files, each copied into the run's folder with its placeholders filled, less any `.template` at
             the end of its name. Or a case folder, whose whole content is copied, with its `*.template` files filled.
         link: Names or patterns, such as "*.msh", of large files and folders in `template` to link and not to copy.
@@ -95,7 +96,7 @@ class Command:
 
     def __call__(self, point: Mapping[str, Any] | Sequence[float]) -> Any:
         """Run the program at one point, as a trial. Gives a float, a list of floats or a dict by name."""
-        result, doubt = self._launch(point, 0)[0]
+        result, doubt = self._launch(point, {"id": 0, "seed": 0})[0]
         if doubt:
             warnings.warn(doubt, DataWarning, stacklevel=2)
         return result[0] if isinstance(result, list) and len(result) == 1 else result
@@ -103,7 +104,7 @@ class Command:
     def _for_study(self, settings: Settings, path: Path | None, *, local: bool, added: Sequence[str]) -> "Command":
         """A copy that knows the study, once the placeholders have been checked against an example of its inputs."""
         example = settings.space.example()
-        values, outputs = {"id": 1, **example}, settings.outputs
+        values, outputs = {"id": 1} | ({"seed": 1} if any(settings.stochastic) else {}) | example, settings.outputs
         bodies = self._case.texts
         in_arguments, in_templates = (
             {name for text in texts for name in placeholders.find(text, values)} for texts in (self._arguments, bodies)
@@ -113,7 +114,8 @@ class Command:
         if unknown := sorted((in_arguments | (in_templates if unused else set())) - set(values)):
             raise InputError(
                 f"{{{unknown[0]}}} is not an input; the inputs are {', '.join(example)}. "
-                f"If the braces are meant for the program, write {{{{{unknown[0]}}}}}."
+                + 'Runs have a seed only in a study with noise="stochastic". ' * (unknown[0] == "seed")
+                + f"If the braces are meant for the program, write {{{{{unknown[0]}}}}}."
             )
         if len(unused) < len(example) and (ignored := [name for name in added if name in unused]):
             raise InputError(
@@ -151,8 +153,10 @@ class Command:
         fresh._case = Case(*self._sources, self._result_files, self._folder)
         return fresh
 
-    def _make(self, point: Mapping[str, Any] | Sequence[float], run_id: int, expected: Expected) -> Outcome:
-        (values, doubt), folder = self._launch(point, run_id)
+    def _make(
+        self, point: Mapping[str, Any] | Sequence[float], run_id: int, expected: Expected, seed: Mapping[str, int]
+    ) -> Outcome:
+        (values, doubt), folder = self._launch(point, {"id": run_id, **seed})
         outcome = outcome_of(values, expected)
         if outcome.succeeded and (doubt or outcome.message):
             return replace(outcome, message=doubt or outcome.message, doubtful=True)
@@ -165,12 +169,13 @@ class Command:
         written = [os.path.normpath(name) for name in (*self._result_files, *OWN_FILES)]
         return path if os.path.normpath(path) in written else self._case.name_of(path)
 
-    def _launch(self, point: Mapping[str, Any] | Sequence[float], run_id: int) -> tuple[Result, Path]:
+    def _launch(self, point: Mapping[str, Any] | Sequence[float], own: dict[str, int]) -> tuple[Result, Path]:
+        """`own` are the run's id, and perhaps its seed."""
         inputs = dict(point) if isinstance(point, Mapping) else {f"x{i}": value for i, value in enumerate(point)}
         inputs = {name: value.item() if hasattr(value, "item") else value for name, value in inputs.items()}
-        values = {"id": run_id, **inputs}
+        values = own | inputs
         arguments = [placeholders.fill(argument, values) for argument in self._arguments]
-        folder = self._new_folder(run_id)
+        folder = self._new_folder(own["id"])
         (folder / "inputs.json").write_text(json.dumps(inputs) + "\n")
         self._case.write(folder, values)
         files = {file: placeholders.fill(file, values) for file in self._result_files}

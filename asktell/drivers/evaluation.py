@@ -12,6 +12,7 @@ from asktell.drivers.command import Command, KilledError
 from asktell.drivers.outcome import Expected, Outcome, outcome_of
 from asktell.drivers.process_tree import was_killed
 from asktell.errors import InputError, SimulatorError
+from asktell.study.runs.seeds import seed_of
 
 MESSAGE_LENGTH = 2000
 
@@ -20,15 +21,17 @@ MESSAGE_LENGTH = 2000
 class Evaluator:
     """Calls the simulator and turns all that it returns or raises into plain data, which any executor can carry."""
 
-    simulator: Callable[[Any], Any]
+    simulator: Callable[..., Any]
     expected: Expected
+    study_seed: int | None = None  # if the simulator is stochastic, and takes a seed
 
     def __call__(self, run_id: int, point: Any) -> Outcome:
         simulator = self.simulator
+        seed = {} if self.study_seed is None else {"seed": seed_of(self.study_seed, run_id)}
         try:
             if isinstance(simulator, Command):
-                return simulator._make(point, run_id, self.expected)
-            return outcome_of(simulator(point), self.expected)
+                return simulator._make(point, run_id, self.expected, seed)
+            return outcome_of(simulator(point, **seed), self.expected)
         except SimulatorError as error:
             return Outcome(message=_shorten(str(error)), lost=isinstance(error, KilledError))
         except (Exception, SystemExit) as error:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from asktell.emulation.fits import Fits
-from asktell.emulation.scalars import unit_tensor
+from asktell.emulation.scalars import size_of, unit_tensor
 from asktell.errors import FitWarning, InputError, NoDataError
 from asktell.study import Table
 from asktell.surrogates import Posterior, Surrogate
@@ -49,7 +49,7 @@ class Emulator:
         self.settings, self.table, self.surrogate, self.device = table.settings, table, surrogate, device
         self.capabilities = capabilities_of(surrogate)
         self.used = (table.status == "done")[:, None] & ~np.isnan(table.usable)  # (runs, outputs)
-        self.size = int(self.used.sum(0).max())
+        self.size = size_of(table)
         if not self.size:
             raise NoDataError("There is no result to learn from yet. Tell at least one successful run first.")
         if self.size > MOST_RESULTS:
@@ -83,11 +83,11 @@ class Emulator:
         return torch.cat(points), torch.cat(weights) / torch.cat(weights).sum()
 
     def held_out(self, k: int) -> tuple[np.ndarray, np.ndarray]:
-        """`Response.held_out` of output `k`, with the runs in the table's order."""
+        """`NewRuns.held_out` of output `k`, with the runs in the table's order."""
         response, ids = self.responses[k], self.table.ids[self.used[:, k]]
         assert response is not None
         with computing(self.size):
-            residuals, deviations = response.held_out()
+            residuals, deviations = response.new_runs.held_out()
         rows = np.argsort(self._ids[np.isin(self._ids, ids)])
         return residuals.cpu().numpy()[rows], deviations.cpu().numpy()[rows]
 
@@ -98,6 +98,10 @@ class Emulator:
     def std(self, X: np.ndarray, k: int) -> np.ndarray:
         """(m, *shape) standard deviation of the noise-free response."""
         return self.each(X, k, lambda response, U: response.std(U))
+
+    def noise(self, X: np.ndarray, k: int) -> np.ndarray:
+        """(m, *shape) standard deviation of a run about the response."""
+        return self.each(X, k, lambda response, U: response.new_runs.noise_std(U))
 
     def gradient(self, X: np.ndarray, k: int) -> np.ndarray:
         """(m, *shape, d) gradient of the mean; NaN along a `Choice`."""
@@ -110,8 +114,8 @@ class Emulator:
         gradient[..., space.owner[space.ordered]] = (by_unit * slopes)[..., space.ordered]
         return gradient
 
-    def sample(self, X: np.ndarray, k: int, count: int, seed: int) -> np.ndarray:
-        """(count, m, *shape) joint draws."""
+    def sample(self, X: np.ndarray, k: int, count: int, seed: int, noise: bool = False) -> np.ndarray:
+        """(count, m, *shape) joint draws of the response or, with `noise`, of new runs."""
         response, shape = self.responses[k], (count, len(X), *self.settings.kinds[k].shape)
         if len(X) > MOST_SAMPLED or 5 * math.prod(shape) > MOST_GIVEN:
             raise InputError(
@@ -121,12 +125,26 @@ class Emulator:
         if response is None or not math.prod(shape):
             return np.full(shape, np.nan)
         with computing(self.size):
-            draws = response.sample(self.tensor(self.settings.space.to_unit(X)), count, [seed, k])
+            draws = (response.new_runs if noise else response).sample(
+                self.tensor(self.settings.space.to_unit(X)), count, [seed, k]
+            )
         return draws.cpu().numpy().reshape(shape)
 
-    def moments(self, X: np.ndarray, k: int) -> list[np.ndarray]:
-        """`mean` and `std`, for the cost of the latter."""
-        return self._values(X, k, [lambda response, U: response.mean(U), lambda response, U: response.std(U)])
+    def moments(self, X: np.ndarray, k: int, noise: bool = False) -> list[np.ndarray]:
+        """`mean` and `std`, for the cost of the latter; with `noise`, those of a new run."""
+
+        def std(response: Response, U: Tensor) -> Tensor:
+            return (response.new_runs if noise else response).std(U)
+
+        return self._values(X, k, [lambda response, U: response.mean(U), std])
+
+    def quantiles(self, X: np.ndarray, k: int, shares: np.ndarray) -> np.ndarray:
+        """(m, *shape, c) of a new run, for (c,) `shares`."""
+
+        def quantiles(response: Response, U: Tensor) -> Tensor:
+            return response.new_runs.quantiles(U, U.new_tensor(shares))
+
+        return self.each(X, k, quantiles, len(shares), depth=4 + len(shares) // 8)
 
     def each(self, X: np.ndarray, k: int, function: Reading, *more: int, depth: int = 1) -> np.ndarray:
         """(m, *shape, *more) a `function` of the response and unit points, at `depth` times a mean's memory."""

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from asktell.emulation.order import in_fitting_order
-from asktell.emulation.scalars import data_of, field_data_of
+from asktell.emulation.scalars import data_of, field_data_of, size_of
 from asktell.errors import AskTellError
 from asktell.study import Field, Table
 from asktell.study.definition.recipes import describe
@@ -27,7 +27,12 @@ from asktell.surrogates.gp.factor import STRIPS_FROM
 from asktell.surrogates.layers.extrapolation import Gap, Unexplored
 from asktell.surrogates.layers.fidelity import MultiFidelity
 from asktell.surrogates.layers.field import fit_field
+from asktell.surrogates.layers.field.gaps import Results
+from asktell.surrogates.layers.field.response import FieldResponse
 from asktell.surrogates.layers.scalar import checked, fit_scalar
+from asktell.surrogates.layers.stochastic import fit_stochastic, with_stochastic_noise
+from asktell.surrogates.layers.stochastic.replicates import Replicates
+from asktell.surrogates.layers.stochastic.support import Support
 from asktell.surrogates.response import Response
 from asktell.waiting import counted
 
@@ -46,7 +51,7 @@ class Fits:
         key, (starts, order) = fingerprint(table), _starts(warm, table)
         self.table, self._warm = in_fitting_order(table, order), warm
         self._used, self._capabilities = ~np.isnan(self.table.usable), capabilities_of(surrogate)
-        self._size, self._levels = int(self._used.sum(0).max()), (space := table.settings.space).level_columns
+        self._size, self._levels = size_of(table), (space := table.settings.space).level_columns
         ignored = space.ignored[:, space.owner]
         self._surrogate = MultiFidelity(surrogate, self._levels, ignored) if self._levels else surrogate
         self._device = torch.device("cpu") if self._capabilities.portable and self._size <= STRIPS_FROM else device
@@ -75,11 +80,29 @@ class Fits:
     def _fit(self, k: int) -> Response | None:
         if not self._used[:, k].any():
             return None
-        kind = self.table.settings.kinds[k]
-        return self._fit_field(k, kind) if isinstance(kind, Field) else self._fit_number(k)
-
-    def _fit_field(self, k: int, field: Field) -> Response:
+        kind, stochastic = self.table.settings.kinds[k], self.table.settings.stochastic[k]
+        if not isinstance(kind, Field):
+            return self._fit_stochastic(k) if stochastic else self._fit_number(k)
         data, results = field_data_of(self.table, k, self._device)
+        if not stochastic:
+            return self._fit_field(k, kind, data, results)
+        response = self._fit_field(k, kind, replace(data, averages=True), replace(results, twins=None))
+        support = Support.of(self.table.values(k, self._used[:, k]))
+        return with_stochastic_noise(response, Replicates.of_field(data, results), support)
+
+    def _fit_stochastic(self, k: int) -> Response:
+        replicates = Replicates.of(replace(data_of(self.table, k, self._device), warm=self.state["starts"][k]))
+        given = replicates, Support.of(self.table.usable[:, k]), (unexplored := Unexplored(replicates.means))
+        try:
+            response = fit_stochastic(self._surrogate, *given)
+        except Exception as error:
+            _raise_unless_the_model_failed(error)
+            response = fit_stochastic(Fallback(), *given)
+            self.failures.append(f"so a plain GP stands in: {error!r}")
+        self.gaps[k], self.state["ends"][k] = unexplored.gaps, response.posterior.state
+        return response
+
+    def _fit_field(self, k: int, field: Field, data: Data, results: Results) -> FieldResponse:
         unexplored = Unexplored(data)
         surrogate = None if self._capabilities.shares_kernels and not self._levels else self._surrogate
         try:

@@ -36,10 +36,16 @@ class Predictor:
                 stacklevel=4,
             )
 
-    def prediction(self) -> Prediction:
+    def prediction(self, noise: bool) -> Prediction:
         logs = self._each(lambda _, k: np.array([self._settings.kinds[k].log]))
-        both = {k: self._emulator.moments(self._X, k) for k in self._columns}
-        return prediction(self._each(lambda _, k: both[k][0]), self._each(lambda _, k: both[k][1]), logs)
+        both = {k: self._emulator.moments(self._X, k, noise) for k in self._columns}
+        found = prediction(self._each(lambda _, k: both[k][0]), self._each(lambda _, k: both[k][1]), logs)
+        if noise and any(self._settings.stochastic[k] for k in self._columns):
+            self._X, found._quantiles = self._X.copy(), self._quantiles
+        return found
+
+    def _quantiles(self, shares: np.ndarray) -> Any:
+        return self._each(lambda X, k: np.moveaxis(self._emulator.quantiles(X, k, shares), -1, 0), axis=2)
 
     def mean(self) -> Any:
         return self._each(self._emulator.mean)
@@ -47,10 +53,10 @@ class Predictor:
     def gradient(self) -> Any:
         return self._each(self._emulator.gradient)
 
-    def sample(self, count: int, seed: int | None) -> Any:
+    def sample(self, count: int, seed: int | None, noise: bool) -> Any:
         count = whole_number(count, "The count of draws")
         start = self._settings.seed if seed is None else whole_number(seed, "seed")
-        return self._each(lambda X, k: self._emulator.sample(X, k, count, start), axis=2)
+        return self._each(lambda X, k: self._emulator.sample(X, k, count, start, noise), axis=2)
 
     def _each(self, function: Callable[[np.ndarray, int], np.ndarray], axis: int = 1) -> Any:
         return self._settings.arranged([function(self._X, k) for k in self._columns], axis)

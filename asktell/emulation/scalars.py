@@ -9,6 +9,7 @@ from torch import Tensor
 
 from asktell.errors import InputError
 from asktell.study import Field, Table
+from asktell.study.runs.replicates import places_of
 from asktell.surrogates import Data
 from asktell.surrogates.core.noise import differ
 from asktell.surrogates.layers.field.gaps import Results, standardised
@@ -19,6 +20,14 @@ _SKEWED = 100  # the range of the results over the median's distance from the ne
 
 def unit_tensor(U: np.ndarray, device: torch.device) -> Tensor:
     return torch.tensor(_settled(U, 44), dtype=torch.float64, device=device)
+
+
+def size_of(table: Table) -> int:
+    """The most results that any output's fit solves for. A stochastic one's replicates count as one."""
+    pairs = zip(~np.isnan(table.usable.T), table.settings.stochastic, strict=True)
+    return max(
+        int(places_of(table, rows).max(initial=-1) + 1 if stochastic else rows.sum()) for rows, stochastic in pairs
+    )
 
 
 def data_of(table: Table, k: int, device: torch.device) -> Data:
@@ -87,7 +96,7 @@ def _mean(fields: np.ndarray) -> np.ndarray:
 
 def _noise(table: Table, k: int, rows: np.ndarray) -> np.ndarray:
     noise, known = table.noise[rows, k], table.settings.noise[k]
-    return noise if known is None else np.where(np.isnan(noise), known, noise)
+    return np.where(np.isnan(noise), known, noise) if isinstance(known, float) else noise
 
 
 def _data(

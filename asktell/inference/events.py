@@ -42,6 +42,12 @@ class Event:
         sides = ("<", self.below), (">", self.above)
         return " or ".join(f"{name} {sign} {level:g}" for sign, level in sides if level is not None)
 
+    def holds(self, results: Tensor) -> Tensor:
+        """(...) for (..., p) results in the user's units."""
+        below = results < (-math.inf if self.below is None else self.below)
+        above = results > (math.inf if self.above is None else self.above)
+        return (below & above if self.is_between else below | above).any(-1)
+
     def margin(self, response: Response, U: Tensor) -> tuple[Tensor, Tensor]:
         """(m,) the standardised distance from the event, negative within it; and that distance's standard deviation."""
         fitted, sides = response.fitted(U), []

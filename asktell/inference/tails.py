@@ -27,12 +27,14 @@ class Tail:
 
     Attributes:
         U: (m, D) the unit points.
-        margin, std: (m,) as `Event.margin` gives them.
+        margin, std: (m,) as `Event.margin` gives them; with `noise`, `std` is that of a new run.
         log_weights: (m,) whose exponentials, summed over the points in an event, estimate its probability.
     """
 
-    def __init__(self, event: Event, response: Response, space: Space, size: int, rng: np.random.Generator) -> None:
-        self._event, self._response, self._space, self._rng = event, response, space, rng
+    def __init__(
+        self, event: Event, response: Response, space: Space, size: int, rng: np.random.Generator, noise: bool = False
+    ) -> None:
+        self._event, self._response, self._space, self._rng, self._noise = event, response, space, rng, noise
         self._scores, self.U = np.zeros((0, space.dimension)), np.zeros((0, space.width))
         self.margin, self.std, self._allowed = np.zeros(0), np.zeros(0), np.zeros(0, bool)
         self._parts = np.zeros((0, space.dimension + 2))  # each normal's count of points, its width and its centre
@@ -70,7 +72,10 @@ class Tail:
         response, found = self._response, []
         for part in blocks(len(U), 4 * (len(response.data.y) + 2 * response.size)):
             with sharing():
-                found.append(torch.stack(self._event.margin(response, response.data.X.new_tensor(U[part]))))
+                margin, std = self._event.margin(response, points := response.data.X.new_tensor(U[part]))
+                if self._noise:
+                    std = std.hypot(response.new_runs.noise(points).amax(1).sqrt())
+                found.append(torch.stack([margin, std]))
         return torch.cat(found, 1).cpu().numpy()
 
     def _weighed(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Keeps a study's model up to date, and asks with it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from asktell.emulation.fits import fingerprint
 from asktell.errors import InputError, NoDataError
 from asktell.selection.levels import working_levels
 from asktell.selection.planner import Planner
+from asktell.selection.replicating import ReplicatingPlanner
 from asktell.selection.success import SuccessModel
 from asktell.study import Run, Settings, Study, Table
 from asktell.study.definition.code import require_code
 from asktell.study.definition.settings import whole_number
+from asktell.study.runs.replicates import places_of
 from asktell.study.runs.table import LIVE
 from asktell.surrogates.core.compute import computing, in_chunks
 
@@ -65,7 +68,8 @@ class Adviser:
                     fitted[:] = [self.emulator(table)]
                 return fitted[0]
 
-            return Planner(self.current(table), self.criterion, fit, _levels(table, level, cost)).choose(count)
+            planner = ReplicatingPlanner if any(table.settings.stochastic) else Planner
+            return planner(self.current(table), self.criterion, fit, _levels(table, level, cost)).choose(count)
 
         def affordable(table: Table) -> int:
             fidelity = table.settings.space.fidelity
@@ -95,7 +99,22 @@ class Adviser:
         k = settings.output_index(output if output in numbers else numbers[0], "the criterion")
         bounds = getattr(self.criterion, "subject_to", None) or {}
         limits = {settings.output_index(name, "subject_to"): ends for name, ends in bounds.items()}
-        return self._study.best(k, getattr(self.criterion, "maximize", False), limits)
+        return self.best_of(k, getattr(self.criterion, "maximize", False), limits)
+
+    def best_of(self, k: int, maximize: bool, bounds: Mapping[int, Any]) -> Run | None:
+        """As `Study.best`, but a stochastic number goes by its fitted mean: the best result would be the luckiest."""
+        table = self.current()
+        settings, results = table.settings, table.usable
+        fitted = [j for j in {k, *bounds} if settings.stochastic[j] and not settings.kinds[j].shape]
+        if not fitted or np.isnan(results[:, k]).all():
+            return self._study.best(k, maximize, bounds)
+        y, entries = table.y.copy(), table.results.copy()
+        for j in fitted:
+            rows = np.flatnonzero(~np.isnan(results[:, j]))
+            _, first, place = np.unique(places_of(table, rows), return_index=True, return_inverse=True)
+            y[rows, j] = entries[rows, j] = self.emulator(table).mean(table.X[rows[first]], j)[place]
+        typical_first = np.argsort(np.abs(results[:, k] - y[:, k]), kind="stable")
+        return self._study.best(k, maximize, bounds, table._replace(y=y, results=entries).only(typical_first))
 
     def success(self, X: np.ndarray) -> np.ndarray:
         """(m,) chance of a result at points in the user's units."""

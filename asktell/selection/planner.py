@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from asktell.criteria import Context, Criterion
+from asktell.criteria import Context, Criterion, Scorer
 from asktell.emulation.emulator import Emulator
 from asktell.errors import NoDataError
 from asktell.selection.acquisition import Acquisition, outputs_served
@@ -42,7 +42,7 @@ class Planner:
         listed = pool(self._settings, len(self._taken) + n)
         if listed is not None:
             listed = among(self._space, listed, self._levels)
-            require(unused(self._space, listed, self._taken), n, self._settings)
+            self._require(unused(self._space, listed, self._taken), n)
         widening = getattr(self._criterion, "widening", 1 + _WIDENING / max(self._space.dimension, 2))
         first = from_design(self._settings, listed, self._taken, n, widening, self._levels)
         taken = np.concatenate([self._taken, self._space.to_unit(first)])
@@ -54,9 +54,7 @@ class Planner:
         results = int((~np.isnan(self._table.usable)).any(1).sum())
         too_few = results < max(2, (self._settings.initial.size or 0) // 2)
         if too_few or not outputs_served(self._criterion, self._fit()):
-            return np.concatenate(
-                [first, fill_gaps(self._settings, listed, taken, n, self._rng, min(self._levels or [0]))]
-            )
+            return np.concatenate([first, self._filling(listed, taken, n)])
         with computing(results), sharing():
             if (
                 listed is None
@@ -82,17 +80,28 @@ class Planner:
             acquisition = self._acquisition(context, self._taken)
             return score_all(acquisition, emulator.tensor(self._space.to_unit(X))).cpu().numpy()
 
+    def _require(self, free: np.ndarray, n: int) -> np.ndarray:
+        return require(free, n, self._settings)
+
+    def _filling(self, listed: np.ndarray | None, taken: np.ndarray, n: int) -> np.ndarray:
+        return fill_gaps(self._settings, listed, taken, n, self._rng, min(self._levels or [0]))
+
     def _by_criterion(self, listed: np.ndarray | None, taken: np.ndarray, n: int) -> np.ndarray:
         space, emulator = self._space, self._fit()
-        X = require(self._candidates(listed, taken, n), n, self._settings)
+        X = self._require(self._candidates(listed, taken, n), n)
         context = self._context(X, listed is not None)
         acquisition = self._acquisition(context, taken)
-        if listed is None:
-            probes = context.reference[self._sample :]
-            extra = [space.admit(U.cpu().numpy()) for U in (acquisition.suggest(), probes) if U is not None]
-            X = unused(space, np.concatenate([X, *map(self._levelled, extra)]), taken)
+        X = self._with_suggestions(X, acquisition, context, taken)
         X = X[shortlist(acquisition, emulator.tensor(space.to_unit(X)), n, self._rng)]
         return Batch(emulator, X, listed is not None, taken, self._waiting(taken), self._rng).choose(acquisition, n)
+
+    def _with_suggestions(self, X: np.ndarray, scorer: Scorer, context: Context, taken: np.ndarray) -> np.ndarray:
+        """The candidates `X` and, unless they are a pool, the points that the criterion and the surrogate suggest."""
+        if context.pool:
+            return X
+        probes = context.reference[self._sample :]
+        extra = [self._space.admit(U.cpu().numpy()) for U in (scorer.suggest(), probes) if U is not None]
+        return unused(self._space, np.concatenate([X, *map(self._levelled, extra)]), taken)
 
     def _candidates(self, listed: np.ndarray | None, taken: np.ndarray, n: int) -> np.ndarray:
         if listed is not None:

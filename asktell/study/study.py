@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from datetime import timedelta
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from types import MappingProxyType
@@ -24,6 +25,7 @@ from asktell.study.definition.settings import Settings, whole_number
 from asktell.study.runs.aside import announcements, lacks_logarithm, set_aside
 from asktell.study.runs.ledger import Amendment, Ledger, Memory, Note, Store
 from asktell.study.runs.records import Record, Run, as_array, as_runs
+from asktell.study.runs.seeds import seed_of
 from asktell.study.runs.table import LIVE, Table, as_table
 from asktell.study.storage.folder import Folder
 from asktell.study.telling.matching import Telling, Told
@@ -231,7 +233,12 @@ class Study:
             if points is None:
                 spares = spares_after(spares, len(newcomers))
             numbered, now = enumerate(points or (), ledger.next_id), time.time()
-            return [Record(id, "pending", now, x, nothing, nothing, x, None, owner) for id, x in numbered]
+            seed = (
+                partial(seed_of, ledger.versions[0].settings.seed) if any(self.settings.stochastic) else lambda _: None
+            )
+            return [
+                Record(id, "pending", now, x, nothing, nothing, x, None, owner, None, seed(id)) for id, x in numbered
+            ]
 
         with self._asking:
             while True:
@@ -291,13 +298,16 @@ class Study:
             self.announce_set_aside(stacklevel=5)
         return event
 
-    def best(self, k: int, maximize: bool, bounds: Mapping[int, Any] = MappingProxyType({})) -> Run | None:
+    def best(
+        self, k: int, maximize: bool, bounds: Mapping[int, Any] = MappingProxyType({}), table: Table | None = None
+    ) -> Run | None:
         """The run with the lowest or highest result of output `k`, of those that are current and not set aside.
 
-        Its other outputs must lie within their `bounds`, each `(low, high)` with None for no bound.
+        Its other outputs must lie within their `bounds`, each `(low, high)` with None for no bound. A `table` stands in
+        for the study's own, and its first row wins a tie.
         """
         with self._lock:
-            table = self.table()
+            table = self.table() if table is None else table
             eligible = table.current & table.within(bounds)
             values = np.where(eligible, table.usable[:, k], np.nan) * (-1 if maximize else 1)
             if np.isnan(values).all():

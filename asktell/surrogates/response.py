@@ -1,5 +1,6 @@
 """An output as users see it: a posterior's mean, spread and draws in their units, for `predict` and all the rest."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 from asktell.surrogates.core.compute import in_chunks
 from asktell.surrogates.core.noise import Noise
 from asktell.surrogates.core.posterior import Posterior
+from asktell.surrogates.new_runs import NewRuns
 
 TAILS = 4  # degrees of freedom of an error, whose size is itself known only from a few held-out runs
 _FINEST = 1e-9  # of the results' spread, which is as finely as a fit is given them
@@ -37,6 +39,17 @@ class Response:
         """(m,) `variance`, averaged over the nodes."""
         return self.posterior.error_variance(U).clamp_min(_FINEST**2) + _beyond(self.data.X, U)
 
+    def noise(self, U: Tensor) -> Tensor:
+        """The variance of a result about the response. Where any was declared, it is that of the runs nearby."""
+        if (noise := Noise(self.data)).inferred.all():
+            return self.posterior.noise_at(U)[:, None]
+        rows, weights = self.posterior.calibrator.neighbours(U)
+        return (weights * noise.filled(self.posterior.noise_at(self.data.X))[rows]).sum(1, keepdim=True)
+
+    @cached_property
+    def new_runs(self) -> NewRuns:
+        return NewRuns(self)
+
     def unseen(self, U: Tensor) -> Tensor:
         """The part of `variance` that is for nodes which the runs nearby lack."""
         return U.new_zeros(len(U), 1)
@@ -49,6 +62,9 @@ class Response:
             self.posterior.draws(U, count, int(np.random.default_rng(seed).integers(2**31))) - self.posterior.mean(U)
         )[..., None]
         return draws * (self.variance(U) / self.posterior.variance(U).clamp_min(_FINEST**2)[:, None]).sqrt()
+
+    def value_of(self, standardised: Tensor) -> Tensor:
+        return self.data.value_of(standardised)
 
     def mean(self, U: Tensor) -> Tensor:
         """For a fit in logarithms it is the median, which has the least relative error."""
@@ -71,7 +87,7 @@ class Response:
         return torch.stack([torch.autograd.grad(column.sum(), dual, retain_graph=True)[0] for column in pulled.T], -1)
 
     def sample(self, U: Tensor, count: int, seed: Any) -> Tensor:
-        return self.data.value_of(self.errors(U, count, seed).add_(self.fitted(U)))
+        return self.value_of(self.errors(U, count, seed).add_(self.fitted(U)))
 
     def held_out(self) -> tuple[Tensor, Tensor]:
         """(n, p) each result less its prediction from the others, and the standard deviation given to that."""

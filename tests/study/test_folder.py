@@ -116,7 +116,8 @@ def test_a_study_in_format_3_opens_and_carries_on(tmp_path):
     assert np.mean(numbers, 1).tolist() == pytest.approx([60, 1.25, 2, 10_000], rel=0.01)
     assert np.mean(alloy == "lead") == pytest.approx(0.1, abs=0.001) and not ((numbers[1] > 1) & (numbers[1] < 3)).any()
     designer.tell_run(4, 4.5)
-    assert designer.ask_runs()[0].id == 5
+    assert [run.seed is None for run in designer.runs] == [True] * 4 + [False]
+    assert designer.ask_runs()[0].id == 6 and designer.runs[4].seed == 1711684150
 
 
 def test_a_study_in_format_1_can_be_amended(tmp_path):
@@ -174,6 +175,7 @@ def test_the_release_of_format_2_refuses_format_3_and_reads_the_rest(tmp_path):
     new = [stats.binom(5, 0.5), stats.exp(stats.Normal()), Choice([1, 2], probabilities=[0.25, 0.75])]
     for index, kind in enumerate(new):
         Designer([kind], path=tmp_path / f"new{index}")
+    Designer([(0, 1)], noise="stochastic", path=tmp_path / "new3")
     Designer([stats.gamma(2)], path=tmp_path / "old")
     Designer([(0, 1)], path=tmp_path / "amended").amend(new[:1])
 
@@ -182,7 +184,7 @@ def test_the_release_of_format_2_refuses_format_3_and_reads_the_rest(tmp_path):
         return subprocess.run(command, cwd=tmp_path, stdout=-1, stderr=subprocess.STDOUT, text=True).stdout
 
     assert "gamma(loc=0, scale=1, a=2)" in status("old")
-    assert all("Upgrade asktell" in status(name) for name in ("new0", "new1", "new2", "amended"))
+    assert all("Upgrade asktell" in status(name) for name in ("new0", "new1", "new2", "new3", "amended"))
 
 
 @pytest.mark.slow

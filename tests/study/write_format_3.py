@@ -22,4 +22,6 @@ designer.tell([[55, 0.5, 1, 4_000, "steel"], [70, 3.5, 4, 90_000, "lead"]], [1.5
 designer.amend(inputs | {"alloy": Choice(["steel", "lead"], probabilities=[0.9, 0.1])})
 designer.tell([62, 0.25, 0, 700, "steel"], 3.5)
 designer.ask(1)
+designer.amend(noise="stochastic")
+designer.ask(1)
 shutil.rmtree(path / "cache")

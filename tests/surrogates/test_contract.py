@@ -35,8 +35,14 @@ class Study(NamedTuple):
         """Points in the unit square, their levels, and their results."""
         U = qmc.LatinHypercube(2, rng=0).random(COARSE + FINE * self.fidelity)
         fine = np.arange(len(U)) >= COARSE * self.fidelity
+        if self.noise == "stochastic":
+            U, fine = np.concatenate([U, U[::2], U[::4]]), np.concatenate([fine, fine[::2], fine[::4]])
         y = self.truth(U) * np.where(fine, 1, 0.9).reshape(-1, *[1] * self.field)
-        return U, fine, y + NOISE * (self.noise == "declared") * np.random.default_rng(0).normal(size=y.shape)
+        return (
+            U,
+            fine,
+            y + NOISE * (self.noise in ("declared", "stochastic")) * np.random.default_rng(0).normal(size=y.shape),
+        )
 
     def truth(self, U):
         a, b = U.T[:, :, None]
@@ -60,7 +66,7 @@ class Study(NamedTuple):
             space,
             surrogate=surrogates.BART(trees=30, sweeps=300) if self.surrogate == "bart" else self.surrogate,
             outputs=Field(NODES, log=self.log) if self.field else Output(log=self.log),
-            noise={"inferred": "auto", "exact": 0, "declared": y_unit * NOISE}[self.noise],
+            noise={"inferred": "auto", "exact": 0, "declared": y_unit * NOISE}.get(self.noise, self.noise),
             seed=0,
             path=path,
         )
@@ -72,8 +78,15 @@ def at(U, x_unit=1.0):
     return {"a": x_unit * U[:, 0], "b": x_unit * (U[:, 1] - 1)}
 
 
-STUDIES = [Study(*row) for row in product(surrogates._BY_NAME, *[(False, True)] * 3, ("inferred", "exact", "declared"))]
-QUICK = {"auto-exact", "auto-log-field-declared", "gp-fidelity-declared", "gp-log-field-fidelity-exact"}
+NOISES = ("inferred", "exact", "declared", "stochastic")
+STUDIES = [Study(*row) for row in product(surrogates._BY_NAME, *[(False, True)] * 3, NOISES)]
+QUICK = {
+    "auto-exact",
+    "auto-log-field-declared",
+    "gp-fidelity-declared",
+    "gp-log-field-fidelity-exact",
+    "gp-stochastic",
+}
 
 
 @pytest.mark.parametrize(
@@ -85,6 +98,7 @@ def test_the_contract(study, tmp_path):
     with computing(emulator.size):
         moments_agree(emulator.posteriors[0], study)
     samples_have_the_predicted_moments(designer, prediction, study)
+    new_runs_have_the_noise(designer, prediction, study)
     noise_is_heeded(designer, emulator.posteriors[0], study)
     order_and_units_change_nothing(prediction, study)
     if study.surrogate != "bart":
@@ -114,6 +128,19 @@ def samples_have_the_predicted_moments(designer, prediction, study):
         draws, mean, std = np.log(draws), np.log(mean), std / mean
     assert (np.abs(draws.mean(0) - mean) < 0.12 * std).all()
     np.testing.assert_allclose(draws.std(0), std, rtol=0.1)
+
+
+def new_runs_have_the_noise(designer, prediction, study):
+    new, draws = designer.predict(at(NEW), noise=True), designer.sample(at(NEW), 3000, noise=True)
+    np.testing.assert_array_equal(new.mean, prediction.mean)
+    np.testing.assert_allclose(new.interval(0.8), new.quantile([0.1, 0.9]))
+    np.testing.assert_allclose(np.log(draws).std(0) * new.mean if study.log else draws.std(0), new.std, rtol=0.1)
+    assert np.mean(draws < new.quantile(0.9)) == pytest.approx(0.9, abs=0.03)
+    noise = np.sqrt(np.mean(new.std**2 - prediction.std**2))
+    if study.noise in ("exact", "declared"):
+        assert noise == pytest.approx(NOISE * (study.noise == "declared"), rel=0.25 * study.log, abs=1e-3)
+    if study.noise == "stochastic":
+        assert 0.6 * NOISE < noise < 2 * NOISE
 
 
 def noise_is_heeded(designer, posterior, study):

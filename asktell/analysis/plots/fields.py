@@ -39,11 +39,18 @@ class FieldPanels:
         runs = self._snapshot.table.values(self._k, rows[:: 1 + len(rows) // _RUNS])
         ax.plot(self.field.at, runs.T, color=GREY, linewidth=0.5, alpha=0.3)[0].set_label("runs")
         self._band(ax, mean, std)
+        if self._snapshot.settings.stochastic[self._k]:
+            ends = self._snapshot.emulator.quantiles(x[None], self._k, np.array([0.025, 0.975]))[0].T
+            ax.fill_between(self.field.at, *ends, color=ORANGE, alpha=0.18, linewidth=0, label="95% of new runs")
         ax.plot(self.field.at, mean, color=BLUE, linewidth=1.8, label="mean")
         self._label(ax)
 
     def std(self, x: np.ndarray, ax: Axes) -> None:
         self._size(ax, self._predicted(x)[1], f"std of {self._name}")
+
+    def noise(self, x: np.ndarray, ax: Axes) -> None:
+        self._snapshot.response(self._k)
+        self._size(ax, self._snapshot.emulator.noise(x[None], self._k)[0], f"noise of {self._name}")
 
     def error(self, runs: Scores, ax: Axes) -> None:
         self._size(ax, runs.along, "held-out relative error" if self.field.log else "held-out error")

@@ -49,7 +49,9 @@ class Layout:
         if len(cut.axes) == 1:
             below = [Row(criterion, width=7.5, height=1.9)] if criterion else []
             return [Row([partial(cut.draw, "mean")], cut.caption, 7.5, 3.5), *below]
-        surfaces = Row([partial(cut.draw, "mean"), partial(cut.draw, "std"), *criterion], cut.caption, _WIDE, 3.4)
+        shown = ["mean", "std", *["noise"] * self.snapshot.settings.stochastic[self.k]]
+        drawn = [*(partial(cut.draw, name) for name in shown), *criterion]
+        surfaces = Row(drawn, cut.caption, _WIDE, 3.4 if len(drawn) < 4 else 2.8)
         many = self.space.dimension - bool(self.space.fidelity) > 2
         return [*self.effects(_ACROSS), surfaces] if many else [surfaces]
 
@@ -171,12 +173,12 @@ class Kind(NamedTuple):
 
 KINDS = {
     "overview": Kind(methodcaller("overview"), 2),
-    **{name: Kind(methodcaller("quantity", name), 2) for name in ("mean", "std", "criterion")},
+    **{name: Kind(methodcaller("quantity", name), 2) for name in ("mean", "std", "noise", "criterion")},
     "runs": Kind(methodcaller("runs"), 2),
     "effects": Kind(methodcaller("effects"), 40),
     **{name: Kind(methodcaller(name), 0) for name in ("sensitivity", "validation", "history")},
 }
-SLICES = ("overview", "mean", "std", "criterion")
+SLICES = ("overview", "mean", "std", "noise", "criterion")
 
 
 def rows(

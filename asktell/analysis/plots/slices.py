@@ -14,7 +14,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 
 from asktell.analysis.partition import partition
 from asktell.analysis.plots.axis import LEVEL_COLOURS, Axis, mark_across, mark_along
-from asktell.analysis.plots.canvas import BLUE, GREEN, GREY, LITERAL, SKY, short
+from asktell.analysis.plots.canvas import BLUE, GREEN, GREY, LITERAL, ORANGE, SKY, short
 from asktell.analysis.snapshot import Snapshot
 from asktell.analysis.summary import text
 from asktell.errors import InputError
@@ -22,7 +22,7 @@ from asktell.prediction import prediction
 
 _COUNTS = {1: 300, 2: 55}  # values along each axis of a line and of a surface
 _SLIVER = 0.03  # share of a slice that must be feasible for it to be worth drawing
-_COLOURS = {"mean": "viridis", "std": "Purples", "criterion": "cividis"}
+_COLOURS = {"mean": "viridis", "std": "Purples", "noise": "Oranges", "criterion": "cividis"}
 
 
 class Slice:
@@ -67,6 +67,11 @@ class Slice:
         return self._on_grid(self.snapshot.emulator.std(self.X, self.k))
 
     @cached_property
+    def noise(self) -> np.ndarray:
+        self.snapshot.posterior(self.k)
+        return self._on_grid(self.snapshot.emulator.noise(self.X, self.k))
+
+    @cached_property
     def criterion(self) -> np.ndarray:
         """The score, with a floor: one in logarithms falls without limit at runs, which would flatten the rest."""
         assert self.snapshot.score is not None
@@ -85,9 +90,9 @@ class Slice:
         return grid
 
     def draw(self, quantity: str, ax: Axes) -> None:
-        """Draw the "mean", "std" or "criterion"."""
+        """Draw the "mean", "std", "noise" or "criterion"."""
         name, log = short(self.snapshot.label(self.k)), self._log and quantity != "criterion"
-        title = {"mean": name, "std": f"std of {name}", "criterion": "criterion"}[quantity]
+        title = {"mean": name, "std": f"std of {name}", "noise": f"noise of {name}", "criterion": "criterion"}[quantity]
         values = getattr(self, quantity)
         for axis, side in zip(self.axes, "xy", strict=False):
             axis.label(ax, side)
@@ -105,7 +110,7 @@ class Slice:
     def _curve(self, ax: Axes, quantity: str, values: np.ndarray) -> None:
         (axis,) = self.axes
         x = axis.place(self.X[:, axis.j]) if self.cloud else axis.positions
-        colour = GREEN if quantity == "criterion" else BLUE
+        colour = {"criterion": GREEN, "noise": ORANGE}.get(quantity, BLUE)
         joined = axis.smooth and not self.cloud
         label = "mean" if quantity == "mean" else None
         ax.plot(x, values, "-" if joined else "." if self.cloud else "s", color=colour, markersize=4, label=label)
@@ -113,6 +118,10 @@ class Slice:
             band = ax.fill_between if joined else ax.vlines
             limits = prediction(values, self.std, self._log).interval()
             band(x, *limits, color=SKY, alpha=0.4, linewidth=0 if joined else 8, zorder=1, label="95% interval")
+            if self.snapshot.settings.stochastic[self.k]:
+                ends = self.snapshot.emulator.quantiles(self.X, self.k, np.array([0.025, 0.975]))
+                low, high, width = self._on_grid(ends[:, 0]), self._on_grid(ends[:, 1]), 0 if joined else 16
+                band(x, low, high, color=ORANGE, alpha=0.18, linewidth=width, zorder=0.5, label="95% of new runs")
             for rank, colour in zip(range(len(self.space.level_columns) - 1), LEVEL_COLOURS, strict=False):
                 cheaper = self.snapshot.emulator.mean(self.space.at_levels(self.X, [rank]), self.k)
                 ax.plot(x, self._on_grid(cheaper), "--", color=colour, linewidth=1, label="cheaper means")

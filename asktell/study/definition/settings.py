@@ -20,6 +20,7 @@ from asktell.study.definition.outputs import Field, Output, field_to_json, is_si
 
 DESIGNS: dict[str, Any] = {"latin_hypercube": LatinHypercube, "sobol": Sobol, "sliced_factorial": SlicedFactorial}
 
+STOCHASTIC = "stochastic"
 _POOL_AS_REGION = 200  # rows
 _REFERENCE = 256  # points
 
@@ -33,7 +34,7 @@ class Settings:
     candidates: np.ndarray | Design | None  # a table, or a design that is a growing pool
     outputs: tuple[str, ...] | None
     kinds: tuple[Output, ...]
-    noise: tuple[float | None, ...]  # by output; None is "auto"
+    noise: tuple[float | str | None, ...]  # by output; None is "auto"
     seed: int
     given: frozenset[str] = frozenset()  # the arguments that were not left at their defaults
     since: tuple[int, ...] = ()  # by output, the first id that was to give it; all 1, unless the study is `amended`
@@ -80,6 +81,11 @@ class Settings:
     def output_names(self) -> tuple[str, ...]:
         """The outputs' names; an unnamed output is "y", with underscores in front if an input has that name."""
         return self.outputs or (unused_name("y", self.space.names),)
+
+    @property
+    def stochastic(self) -> tuple[bool, ...]:
+        """By output, whether each run is a random draw."""
+        return tuple(level == STOCHASTIC for level in self.noise)
 
     @property
     def declared_outputs(self) -> Any:
@@ -259,7 +265,7 @@ def _candidates(candidates: Any, space: Space) -> np.ndarray | Design | None:
     return X
 
 
-def _noise(noise: Any, outputs: tuple[str, ...] | None) -> tuple[float | None, ...]:
+def _noise(noise: Any, outputs: tuple[str, ...] | None) -> tuple[float | str | None, ...]:
     k = len(outputs or "y")
     if isinstance(noise, Mapping):
         if unknown := [name for name in noise if name not in (outputs or ())]:
@@ -272,9 +278,11 @@ def _noise(noise: Any, outputs: tuple[str, ...] | None) -> tuple[float | None, .
         raise InputError(
             f"noise has {len(levels)} values for {k} output(s). For one value per result, use tell(X, y, noise=...)."
         )
-    if not all(level is None or _is_auto(level) or is_size(level) for level in levels):
-        raise InputError(f'noise must be "auto" or a standard deviation, 0 or more, not {noise!r}.')
-    return tuple(float(level) if is_size(level) else None for level in levels)
+    if not all(
+        level in ("auto", STOCHASTIC) if isinstance(level, str) else level is None or is_size(level) for level in levels
+    ):
+        raise InputError(f'noise must be "auto", "stochastic" or a standard deviation, 0 or more, not {noise!r}.')
+    return tuple(float(level) if is_size(level) else STOCHASTIC if level == STOCHASTIC else None for level in levels)
 
 
 def _design_to_json(design: Design) -> dict[str, Any]:

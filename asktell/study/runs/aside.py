@@ -1,13 +1,13 @@
 """The results that a study keeps but no fit sees, and how the user is told of them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 
 import numpy as np
 
 from asktell.study.definition.outputs import Output
 from asktell.study.definition.settings import Settings
-from asktell.study.runs.outliers import outliers, outliers_in_logs, outlying_fields
+from asktell.study.runs.outliers import hopeless, outliers, outliers_in_logs, outlying_fields
 from asktell.study.runs.records import Record, as_array
 
 
@@ -18,7 +18,7 @@ def set_aside(records: Sequence[Record], settings: Settings) -> np.ndarray:
     y = np.array([record.y if record.status == "done" else nothing for record in records], dtype=float).reshape(-1, k)
     trusted = np.array([bool(record.trusted) for record in records], dtype=bool)
     X = cache(lambda: as_array([record.x for record in records], space))
-    tests = [outlying_fields if kind.shape else outliers_in_logs if kind.log else outliers for kind in settings.kinds]
+    tests = list(map(_test, settings.kinds, settings.stochastic))
     ranks, aside = space.ranks(X()) if space.fidelity else np.zeros(len(y)), np.zeros(y.shape, bool)
     for rows in (ranks == level for level in np.unique(ranks)):  # a cheap level may be far from the truth
         places = cache(lambda rows=rows: space.to_unit(X()[rows]))
@@ -26,6 +26,12 @@ def set_aside(records: Sequence[Record], settings: Settings) -> np.ndarray:
             [test(column, trusted[rows], places) for test, column in zip(tests, y[rows].T, strict=True)]
         )
     return aside
+
+
+def _test(kind: Output, stochastic: bool) -> Callable[..., np.ndarray]:
+    if stochastic:  # its rare, large results are what the study is about
+        return lambda y, trusted, _: (hopeless(y) & ~trusted) | ((y <= 0) & bool(kind.log and not kind.shape))
+    return outlying_fields if kind.shape else outliers_in_logs if kind.log else outliers
 
 
 def lacks_logarithm(value: float | None, kind: Output) -> bool:

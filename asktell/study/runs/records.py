@@ -29,6 +29,7 @@ class Record(NamedTuple):
     message: str | None = None
     owner: str | None = None
     trusted: bool | None = None  # the user vouches for the result, even if it is an outlier
+    seed: int | None = None  # for a stochastic simulator
 
     @property
     def finished(self) -> bool:
@@ -51,6 +52,7 @@ class Run:
         owner: The worker that took the run, if it gave its name.
         age: Seconds since the run was asked (or told, if it never was).
         told: By output, the `(coordinates, values)` of each curve that was told at its own coordinates.
+        seed: If the run was asked of a stochastic simulator, a seed for it that no other run has; from 0 to 2³¹ − 1.
     """
 
     id: int
@@ -63,6 +65,7 @@ class Run:
     owner: str | None
     age: float
     told: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    seed: int | None = None
 
     def __repr__(self) -> str:
         return f"Run(id={self.id}, inputs={self.inputs}, y={self.y}, status={self.status!r})"
@@ -112,6 +115,7 @@ def as_runs(records: Sequence[Record], settings: Settings, now: float) -> list[R
             owner=record.owner,
             age=max(0.0, now - record.time),
             told=_as_told(record, settings) if fields and record.status == "done" else {},
+            seed=record.seed,
         )
         for record, x in zip(records, X, strict=True)
     ]

@@ -33,7 +33,7 @@ def in_format_of(settings: Settings, content: bytes) -> bytes | None:
 def _format_of(settings: Settings) -> int:
     """The oldest format that can hold them, so that earlier releases read all that they can read rightly."""
     stored = settings.to_json()
-    if any(
+    if any(settings.stochastic) or any(
         entry["kind"] == "tabulated" or {"probabilities", "ignores"} & {*entry} for entry in stored["space"]["inputs"]
     ):
         return 3
@@ -95,6 +95,7 @@ def _runs_from_json(entries: list[dict[str, Any]], settings: Settings, arrays: P
             stored.get("message"),
             stored.get("owner"),
             stored.get("trusted") is True or None,
+            None if stored.get("seed") is None else int(stored["seed"]),
         )
         if type(run.id) is not int or run.id < 1 or run.status not in STATUSES:
             raise ValueError(f"a run has the id {run.id!r} and the status {run.status!r}")

@@ -35,16 +35,19 @@ class Columns(NamedTuple):
     noise: tuple[str, ...]
     status: str
     message: str
+    seed: str
 
     @classmethod
     def of(cls, settings: Settings) -> "Columns":
         taken = (*settings.space.names, *settings.output_names)
         noise = tuple(unused_name(f"{output}_noise", taken) for output in settings.output_names)
-        return cls(unused_name("id", taken), noise, unused_name("status", taken), unused_name("message", taken))
+        return cls(
+            unused_name("id", taken), noise, *(unused_name(name, taken) for name in ("status", "message", "seed"))
+        )
 
 
 def columns_of(study: Study, *, units: bool = False) -> dict[str, list[Any]]:
-    """Every run, by column: id, the inputs, the outputs, their noise if any was told, status and message."""
+    """Every run, by column: id, the inputs, the outputs, their noise and seeds if they have any, status and message."""
     runs, settings, names = study.records, study.settings, Columns.of(study.settings)
     columns: dict[str, list[Any]] = {names.id: [run.id for run in runs]}
     for index, name in enumerate(settings.space.names):
@@ -62,6 +65,8 @@ def columns_of(study: Study, *, units: bool = False) -> dict[str, list[Any]]:
         levels = [run.noise[index] if run.status == "done" else None for run in runs]
         if any(level is not None for level in levels):
             columns[labels[index](name)] = levels
+    if any(run.seed is not None for run in runs):
+        columns[names.seed] = [run.seed for run in runs]
     return columns | {names.status: [run.status for run in runs], names.message: [run.message for run in runs]}
 
 
@@ -82,7 +87,7 @@ def read_results(
     names, outputs = Columns.of(settings), settings.output_names
     units = [kind.unit for kind in settings.kinds] * 2
     measured = dict(zip((*outputs, *names.noise), units, strict=True))
-    others = measured | dict.fromkeys([names.id, names.status, names.message])
+    others = measured | dict.fromkeys([names.id, names.status, names.message, *[names.seed] * any(settings.stochastic)])
     cells = read_cells(source, settings.space, others, settings.fields)
     cells.refuse_other_units(measured)
     readers = {name: reader for name in settings.fields if (reader := field_reader(cells, settings, name, source))}

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from asktell.study.runs.records import Point, Record, Values, as_array
 from asktell.study.telling.rounding import Coordinates, find_originals
 
 SAME = 1e-14  # results this close are one result, cut to the 15 digits that a spreadsheet keeps
+_COPIES = 8  # different results in a row that the study has already, which chance does not explain
 
 
 class Told(NamedTuple):
@@ -47,10 +49,12 @@ class Telling:
         for row in by_id:
             assert row.id is not None
             self._update(row.id, row if row.moved else row._replace(x=None))
-        owners = self._match(by_point, {row.id for row in by_id}, replicate)
+        owners = self._match(by_point, {row.id for row in by_id}, replicate or any(settings.stochastic))
         for index, id in owners.items():
             self._update(id, by_point[index])
-        self._add([row for index, row in enumerate(by_point) if index not in owners])
+        self._add(new := [row for index, row in enumerate(by_point) if index not in owners])
+        if any(settings.stochastic) and not replicate:
+            self._warn_of_copies(new)
         moved = {row.id for row in by_id if row.moved}
         self._warn_outside([run.x for id, run in self.changes.items() if id in moved or id not in ledger.runs])
         self._warn_of_conflicts()
@@ -125,6 +129,18 @@ class Telling:
             asked = x if row.status else None
             self.changes[id] = Record(id, row.status or _status(row), now, x, row.y, row.noise, asked, row.message)
 
+    def _warn_of_copies(self, new: list[Told]) -> None:
+        """Equal results of a stochastic simulator count as new runs. But a whole table seldom comes out the same."""
+        known = {(run.x, run.y) for x in {row.x or () for row in new} for run in self._ledger.at(x)}
+        copies = list(takewhile(lambda row: (row.x, row.y) in known, new))
+        if len({row.y for row in copies}) >= _COPIES:
+            first = self._ledger.next_id
+            self.warnings.append(
+                f"Runs {first} to {first + len(copies) - 1} have the very points and results of earlier runs. The "
+                "simulator is stochastic, so they count as new. If they were told twice, retract them; a result that "
+                "is told with its id counts only once."
+            )
+
     def _warn_outside(self, points: list[Point]) -> None:
         space = self._settings.space
         X = as_array(points, space)
@@ -156,7 +172,7 @@ class Telling:
         if exact and (ids := sorted(set(self._conflicts(exact)))):
             self.warnings.append(
                 f"The study has noise=0, but results at the same point differ: {_listed(ids)}. "
-                'All are kept. Retract the wrong ones, or use noise="auto" if the simulator is noisy.'
+                'All are kept. Retract the wrong ones, or use noise="stochastic" if each run is a random draw.'
             )
 
     def _warn_of_logarithms(self) -> None:

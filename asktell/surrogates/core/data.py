@@ -36,6 +36,7 @@ class Data:
     ids: Tensor | None = None  # (n,) of the runs, by which one fit recognises those of another
     region: Tensor | None = None  # (r, D) points that stand for where the surrogate will be used
     raw: bool = field(default=False, kw_only=True)  # a layer needs a smooth covariance, and will calibrate it itself
+    averages: bool = field(default=False, kw_only=True)  # `y` is of random draws, whose mean is wanted
     unseen: float = field(default=0.0, kw_only=True)  # mean square error there that no held-out run can show
 
     log: bool = field(default=False, kw_only=True)

@@ -27,6 +27,10 @@ class Noise:
         self._data = data
         self.inferred, self.exact, self.declared = data.noise.isnan(), data.noise == 0, data.noise.nan_to_num()
 
+    @property
+    def replicated(self) -> bool:
+        return len(self._data.X.unique(dim=0)) < len(self.inferred)
+
     def filled(self, inferred: Tensor | float) -> Tensor:
         """(n,) the declared noise, and the model's `inferred` noise for the other runs."""
         return torch.where(self.inferred, inferred, self.declared)
@@ -41,6 +45,6 @@ class Noise:
         For a deterministic simulator all of it is (Gramacy and Lee 2012). It is noise where replicates or a
         declaration show that, and as far as it is both more than numerical and more than the model's own variance.
         """
-        if not self.inferred.all() or len(self._data.X.unique(dim=0)) < len(self.inferred):
+        if not self.inferred.all() or self.replicated:
             return 0.0
         return min(1.0, (variance + NUMERICAL) / (nugget + 1e-300))

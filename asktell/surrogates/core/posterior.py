@@ -145,7 +145,11 @@ class Posterior(ABC):
 
         It is 1 for a posterior that is calibrated already. `hardness` is another name for it.
         """
-        return X.new_ones(len(X)) if self._calibrated else self.calibrator.scale(X)
+        if self._calibrated:
+            return X.new_ones(len(X))
+        if self.data.averages:  # the noise was fitted to the same residuals, so small ones say nothing of the mean
+            return self.calibrator.overall.clamp_min(1).expand(len(X))
+        return self.calibrator.scale(X)
 
     # With `exploration`, a hint for the design.
 

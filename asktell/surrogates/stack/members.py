@@ -45,6 +45,8 @@ class Member:
         (n, width), noise = data.X.shape, Noise(data)
         if trend_degree(self.degree, data, n // 2) < self.degree or (noise.exact.any() and not self.interpolates):
             return None
+        if self.output_warped and data.averages:  # it would give their median
+            return None
         # A trend must be determined without any one level, or it could not be validated.
         if any(level.max() <= self.degree or not self.on_grids for level in levels_of(data).values()):
             return None

@@ -123,7 +123,8 @@ class FieldResponse(Response):
     """The posterior says how large the error is at a point, and the models how it is shared among the nodes."""
 
     def __init__(self, field: FieldPosterior, results: Results, unexplored: Unexplored) -> None:
-        posterior = Calibrated(field, detail=float(not field.stated.any()))  # a nugget is what the components miss
+        noisy = field.stated.any() or field.data.averages  # if not, a nugget is what the components miss
+        posterior, self.nugget = Calibrated(field, detail=float(not noisy)), field.noise
         super().__init__(Extrapolated(posterior, unexplored) if unexplored.gaps else posterior)
         self._field, self._results, self.size = field, results, results.values.shape[1]
         self._nearest = unexplored.nearest if unexplored.gaps else lambda U: U
@@ -152,13 +153,18 @@ class FieldResponse(Response):
     def std(self, U: Tensor) -> Tensor:
         return super().std(U) + torch.where(self._results.varies, 0, self._results.fixed * 0)  # NaN where the mean is
 
-    def sample(self, U: Tensor, count: int, seed: Any) -> Tensor:
-        return torch.where(self._varies, super().sample(U, count, seed), self._results.fixed)
+    def value_of(self, standardised: Tensor) -> Tensor:
+        return torch.where(self._varies, super().value_of(standardised), self._results.fixed)
 
     def variance(self, U: Tensor) -> Tensor:
         near = self._nearest(U)
         variance = super().variance(U) * self._shares(self._field.blend(lambda model: model.variance(near)))
         return variance if self._results.missing is None else variance + self.unseen(U)
+
+    def noise(self, U: Tensor) -> Tensor:
+        twins, (rows, weights) = self._results.twins, self._field.calibrator.neighbours(self._nearest(U))
+        of_one_run = self._field.stated * (1 if twins is None else twins[0].bincount())
+        return (weights * of_one_run[rows]).sum(1, keepdim=True) * self._varies
 
     def unseen(self, U: Tensor) -> Tensor:
         if (missing := self._results.missing) is None:

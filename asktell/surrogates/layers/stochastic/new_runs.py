@@ -1,0 +1,107 @@
+"""A stochastic simulator's mean response with its noise, and the new runs that follow from the two."""
+
+from functools import cached_property
+
+import numpy as np
+from torch import Tensor
+
+from asktell.surrogates.core.posterior import Posterior
+from asktell.surrogates.core.wrappers import Wrapper
+from asktell.surrogates.layers.stochastic.replicates import Replicates
+from asktell.surrogates.layers.stochastic.shape import Shape
+from asktell.surrogates.layers.stochastic.support import Support
+from asktell.surrogates.layers.stochastic.variance import NoiseVariance
+from asktell.surrogates.new_runs import NewRuns
+from asktell.surrogates.response import Response
+
+_CURVES = 256  # residuals of a field from which its noise is drawn; a limit on time
+
+
+class Noisy(Wrapper):
+    """`inner`, a fit to the points' averages, with the `variance` of one more run as its noise."""
+
+    def __init__(self, inner: Posterior, variance: NoiseVariance) -> None:
+        super().__init__(inner)
+        self._variance = variance
+        self.noise = variance(inner.data.X).mean().item()
+
+    def noise_at(self, X: Tensor) -> Tensor:
+        return self._variance(X)
+
+    def error_variance(self, X: Tensor) -> Tensor:
+        return self.inner.error_variance(X)
+
+
+class StochasticRuns(NewRuns):
+    """New runs whose noise has this `variance`, and the distribution that the `replicates` show.
+
+    The (n, p) `residuals` and `deviations` are those of the points' averages, each held out.
+    """
+
+    def __init__(
+        self,
+        response: Response,
+        replicates: Replicates,
+        variance: NoiseVariance,
+        support: Support,
+        held_out: tuple[Tensor, Tensor],
+    ) -> None:
+        super().__init__(response)
+        self._replicates, self._variance, self._support = replicates, variance, support
+        self._residuals, self._deviations = held_out
+
+    def held_out(self) -> tuple[Tensor, Tensor]:
+        """The runs at a point are held out together."""
+        replicates, counts = self._replicates, self._replicates.counts[:, None]
+        variance = self._deviations.square() + (1 - 1 / counts) * self.noise(replicates.means.X)
+        return self._residuals[replicates.place] + replicates.departures, variance.sqrt()[replicates.place]
+
+    def noise(self, U: Tensor) -> Tensor:
+        return self._variance(U)[:, None]
+
+    def noise_errors(self, U: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+        return self._variance.errors(U, count, int(rng.integers(2**31))).sqrt()[..., None]
+
+    def results(self, standardised: Tensor) -> Tensor:
+        return self._support.nearest(super().results(standardised))
+
+
+class StochasticNumbers(StochasticRuns):
+    @cached_property
+    def _shape(self) -> Shape:
+        (residuals, deviations), replicates = self.held_out(), self._replicates
+        posterior = self.response.posterior
+        sizes = replicates.total(deviations[:, 0]) / replicates.counts
+        metrics = [lambda X: X / posterior.lengthscales, self.response.fitted]
+        return Shape(replicates, (residuals / deviations)[:, 0], sizes, metrics)
+
+    def _standard(self, U: Tensor, scores: Tensor) -> Tensor:
+        return self._shape.quantiles(U, scores)[..., None]
+
+
+class StochasticFields(StochasticRuns):
+    """The noise is normal, and is shared among the nodes and correlated between them as the residuals are."""
+
+    @cached_property
+    def _curves(self) -> Tensor:
+        """(N, p) each with a mean square of about one."""
+        replicates = self._replicates
+        noise = self._variance(replicates.means.X)[:, None]
+        kept = noise / replicates.counts[:, None] / self._deviations.square().nanmean(1, keepdim=True)
+        residuals = (kept.clamp_max(1) * self._residuals / noise.sqrt())[replicates.place]
+        return (residuals + replicates.departures / noise.sqrt()[replicates.place]).nan_to_num()
+
+    @cached_property
+    def _squares(self) -> Tensor:
+        return self._replicates.total(self._curves.square())
+
+    def noise(self, U: Tensor) -> Tensor:
+        rows, weights = self.response.posterior.calibrator.neighbours(U)
+        nearby = U.new_zeros(len(U), len(self._squares)).scatter_add_(1, rows, weights)
+        shares = nearby @ self._squares + self._curves.square().mean(0)  # the whole study counts as one more run
+        return self._variance(U)[:, None] * shares / shares.mean(1, keepdim=True).clamp_min(1e-300)
+
+    def noise_draws(self, U: Tensor, scores: Tensor, rng: np.random.Generator) -> Tensor:
+        curves = self._curves[:: 1 + len(self._curves) // _CURVES]
+        draws = U.new_tensor(rng.standard_normal((*scores.shape, len(curves)))) @ curves
+        return draws * (self.noise(U) / curves.square().sum(0).clamp_min(1e-300)).sqrt()

@@ -1,0 +1,68 @@
+"""The result of a run that has not been made: the mean response plus noise."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from asktell.surrogates.response import Response
+
+
+class NewRuns:
+    """For a `response` whose noise is normal, and independent from node to node.
+
+    The methods take (m, D) unit points. `noise` and `noise_draws` are in the standardised units of the data.
+    """
+
+    def __init__(self, response: Response) -> None:
+        self.response = response
+
+    def noise(self, U: Tensor) -> Tensor:
+        """(m, p) variance."""
+        return self.response.noise(U)
+
+    def held_out(self) -> tuple[Tensor, Tensor]:
+        """(N, p) each result less its prediction as a new run, and the standard deviation given to that."""
+        return self.response.held_out()
+
+    def noise_errors(self, U: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+        """(count, m, 1) joint draws of the noise's true standard deviation over its estimate."""
+        return U.new_ones(count, len(U), 1)
+
+    def _standard(self, U: Tensor, scores: Tensor) -> Tensor:
+        """(c, m, 1) quantiles of the noise over its standard deviation, at (c, m) normal `scores`."""
+        return scores[..., None]
+
+    def noise_draws(self, U: Tensor, scores: Tensor, rng: np.random.Generator) -> Tensor:
+        """(c, m, p) A number's are its quantiles at the (c, m) normal `scores`, and a field's are random."""
+        if self.response.size == 1:
+            return self._standard(U, scores) * self.noise(U).sqrt()
+        return U.new_tensor(rng.standard_normal((*scores.shape, self.response.size))) * self.noise(U).sqrt()
+
+    def results(self, standardised: Tensor) -> Tensor:
+        """(..., p) in the user's units."""
+        return self.response.value_of(standardised)
+
+    def noise_std(self, U: Tensor) -> Tensor:
+        """(m, p) in the user's units, as `Response.std` is."""
+        data = self.response.data
+        return data.scale * self.noise(U).sqrt() * (self.response.mean(U) if data.log else 1)
+
+    def std(self, U: Tensor) -> Tensor:
+        return self.response.std(U).hypot(self.noise_std(U))
+
+    def quantiles(self, U: Tensor, shares: Tensor) -> Tensor:
+        """(m, p, c) in the user's units, for (c,) `shares`."""
+        scores = torch.special.ndtri(shares)[:, None].expand(-1, len(U))
+        spread = (self.response.variance(U) + self.noise(U)).sqrt()
+        return self.results(self.response.fitted(U) + spread * self._standard(U, scores)).movedim(0, -1)
+
+    def sample(self, U: Tensor, count: int, seed: Any) -> Tensor:
+        """(count, m, p) in the user's units. The surrogate's error is drawn jointly, and each run has its own noise."""
+        rng = np.random.default_rng(seed)
+        means = self.response.errors(U, count, rng).add_(self.response.fitted(U))
+        return self.results(means.add_(self.noise_draws(U, U.new_tensor(rng.standard_normal((count, len(U)))), rng)))

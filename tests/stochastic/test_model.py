@@ -1,0 +1,188 @@
+import numpy as np
+import pytest
+import torch
+from scipy import integrate, stats
+from scipy.stats import qmc
+
+from asktell import Designer, Field, InputError, Output
+from asktell.designer import engine_of
+from asktell.surrogates import Data
+from asktell.surrogates.gp.posterior import GPPosterior
+from asktell.surrogates.layers.stochastic.replicates import Replicates
+from asktell.surrogates.layers.stochastic.variance import NoiseVariance, matern
+
+NEW = np.linspace(0.05, 0.95, 10)[:, None]
+
+
+def told(simulate, points=20, each=40, **settings):
+    x = np.repeat(np.linspace(0, 1, points), each)
+    designer = Designer([(0, 1)], **{"noise": "stochastic", "surrogate": "gp", "seed": 0} | settings)
+    designer.tell(x[:, None], simulate(x, np.random.default_rng(0)))
+    return designer
+
+
+def sloping(x, rng):
+    return rng.normal(np.sin(3 * x), 0.05 + 0.4 * x)
+
+
+def runs_at(counts, rng):
+    X = torch.tensor(np.repeat(rng.random((len(counts), 2)), counts, 0)[rng.permutation(sum(counts))])
+    return Data(X, torch.tensor(rng.normal(size=len(X))), torch.full((len(X),), torch.nan, dtype=X.dtype))
+
+
+def test_a_fit_to_the_averages_is_the_fit_to_every_run():
+    runs = runs_at([1, 5, 2, 9, 1, 3], rng := np.random.default_rng(0))
+    replicates, noise, new = Replicates.of(runs), torch.tensor(rng.uniform(0.1, 1, 6)), torch.tensor(rng.random((5, 2)))
+    (model := matern(runs)).load(model.start)
+    whole = GPPosterior(model, Data(runs.X, runs.y, noise[replicates.place]))
+    collapsed = GPPosterior(model, replicates.with_noise(noise))
+    torch.testing.assert_close(collapsed.mean(new), whole.mean(new))
+    torch.testing.assert_close(collapsed.covariance(new, new), whole.covariance(new, new))
+
+
+def test_an_even_noise_is_the_pooled_variance_of_the_replicates():
+    replicates = Replicates.of(runs := runs_at([30] * 12, np.random.default_rng(1)))
+    pooled = np.mean([runs.y[replicates.place == k].var().item() for k in range(12)])
+    variance = NoiseVariance(replicates, *runs.y.new_zeros(2, 12), None)
+    np.testing.assert_allclose(variance(runs.X), pooled, rtol=0.1)
+
+
+def test_the_noise_is_learnt_as_it_varies_and_is_no_part_of_the_error():
+    designer, x = told(sloping), NEW[:, 0]
+    new, mean, found = designer.predict(NEW, noise=True), designer.predict(NEW), designer.diagnose()
+    np.testing.assert_allclose(np.sqrt(new.std**2 - mean.std**2), 0.05 + 0.4 * x, rtol=0.15)
+    assert found.noise == pytest.approx(np.sqrt(0.25**2 + 0.4**2 / 12), rel=0.08)
+    assert np.sqrt(np.mean((mean.mean - np.sin(3 * x)) ** 2)) / 3 < found.error < found.noise / 5
+    assert 0.92 < found.coverage < 0.98 and found.z.shape == (800,)
+    assert len(engine_of(designer).adviser.emulator().posteriors[0].data.y) == 20
+
+
+def test_the_noise_is_learnt_without_any_replicate():
+    designer = told(sloping, points=300, each=1)
+    np.testing.assert_allclose(designer.predict(NEW, noise=True).std, 0.05 + 0.4 * NEW[:, 0], rtol=0.3)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.make_distribution(stats.expon)(),
+        stats.Mixture([stats.Normal(mu=mu, sigma=0.2) for mu in (0, 3)], weights=[0.7, 0.3]),
+    ],
+    ids=["skewed", "two humps"],
+)
+def test_quantiles_follow_the_shape_of_the_noise(law):
+    designer = told(lambda x, rng: 2 * x - 1 + law.sample(len(x), rng=rng))
+    new, shares = designer.predict(NEW, noise=True), np.array([0.05, 0.25, 0.5, 0.9])
+    truth = 2 * NEW[:, 0] - 1 + law.icdf(shares)[:, None]
+    normal = new.mean + new.std * stats.norm.ppf(shares)[:, None]
+    assert np.abs(new.quantile(shares) - truth).mean() < 0.45 * np.abs(normal - truth).mean()
+    assert (np.diff(new.quantile(np.linspace(0.001, 0.999, 50)), axis=0) >= 0).all()
+
+
+def test_counts_stay_whole_and_zeros_stay_zero():
+    designer = told(lambda x, rng: rng.poisson(30 * np.maximum(x - 0.4, 0)))
+    new, draws = designer.predict([[0.1], [0.9]], noise=True), designer.sample([[0.1], [0.9]], 500, noise=True)
+    assert (draws == draws.round()).all() and draws.min() == 0 and not draws[:, 0].any()
+    np.testing.assert_allclose(
+        new.quantile([0.05, 0.5, 0.95]).T, stats.poisson([[0], [15]]).ppf([0.05, 0.5, 0.95]), atol=2
+    )
+    assert designer.probability(below=0, noise=True).value == 0
+    chance = integrate.quad(lambda x: stats.poisson(30 * (x - 0.4)).sf(12), 0.4, 1)[0]
+    low, high = designer.probability(above=12, noise=True).interval
+    assert chance - 0.06 < low < chance < high < chance + 0.06
+
+
+def test_a_rare_large_result_is_not_set_aside_but_an_error_code_is():
+    designer = told(lambda x, rng: np.where(np.arange(len(x)) == 70, 500, rng.normal(1, 0.1, len(x))), each=5)
+    assert designer.diagnose().set_aside == []
+    with pytest.warns(match="Set aside"):
+        designer.tell(0.5, -99999)
+
+
+def test_a_deterministic_code_declared_stochastic_is_learnt_and_seldom_repeated():
+    designer, test = Designer([(0, 1)] * 2, noise="stochastic", surrogate="gp", seed=0), qmc.Sobol(2, rng=0).random(64)
+
+    def simulate(X):
+        return np.sin(4 * X[:, 0]) + X[:, 1] ** 2
+
+    for _ in range(4):
+        designer.tell(X := designer.ask(8), simulate(X))
+    assert len(np.unique(designer.X, axis=0)) >= 27 and designer.diagnose().noise < 0.01
+    np.testing.assert_allclose(designer.mean(test), simulate(test), atol=0.03)
+
+
+@pytest.mark.parametrize("y", [[1.0], [2.0, 2.0], [0.0] * 12, [1.0, 2.0, 4.0]], ids=len)
+@pytest.mark.parametrize("apart", [0, 0.05])
+def test_the_smallest_studies_answer(y, apart):
+    designer = Designer([(0, 1)], noise="stochastic", initial=1, seed=0)
+    designer.tell(0.2 + apart * np.arange(len(y))[:, None], y)
+    low, high = designer.predict([[0.2], [0.9]], noise=True).interval()
+    assert (low <= high).all() and low[0] <= y[0] <= high[0] and designer.ask(3).shape == (3, 1)
+    assert len(y) < 3 or np.isfinite(designer.diagnose().error)
+
+
+def test_a_noise_told_with_a_result_is_heeded():
+    designer = told(sloping, each=4)
+    designer.tell(0.1, 50, noise=1000)
+    assert abs(designer.mean([[0.1]])[0] - np.sin(0.3)) < 0.1
+
+
+def test_a_curves_noise_differs_by_node_and_is_correlated_along_it():
+    t = np.linspace(0, 1, 9)
+    designer = told(
+        lambda x, rng: np.sin(3 * x[:, None] + t) + 0.3 * t * rng.normal(size=(len(x), 1)), each=10, outputs=Field(t)
+    )
+    np.testing.assert_allclose(designer.predict([[0.5]], noise=True).std[0, 2:], 0.3 * t[2:], rtol=0.3)
+    draws = designer.sample([[0.5]], 500, noise=True)[:, 0]
+    assert np.corrcoef(draws[:, 4], draws[:, 8])[0, 1] > 0.8
+    assert designer.diagnose().error < designer.diagnose().noise / 2
+
+
+def test_propagation_and_probability_count_the_noise_only_if_asked():
+    designer, rng = told(sloping), np.random.default_rng(1)
+    runs, spread = sloping(rng.random(10**6), rng), designer.propagate(noise=True)
+    chance = designer.probability(above=1.3, noise=True)
+    for (low, high), truth in [
+        (spread.std_interval, runs.std()),
+        (spread.quantile_interval(0.95), np.quantile(runs, 0.95)),
+        (chance.interval, np.mean(runs > 1.3)),
+    ]:
+        assert 0.5 * truth < low < truth < high < 1.5 * truth
+    of_the_mean = designer.probability(above=1.3)
+    assert of_the_mean.value == 0 and "noise=True" in of_the_mean.notes[-1]
+    assert designer.propagate().std == pytest.approx(np.sin(3 * rng.random(10**5)).std(), rel=0.1)
+
+
+def test_a_declared_noise_gives_a_rare_events_exact_chance():
+    designer = Designer([stats.norm()], noise=0.75, surrogate="gp", seed=0)
+    x = np.linspace(-4, 4, 30)[:, None]
+    designer.tell(x, x[:, 0], noise=np.full(30, 0.75))
+    grid = np.linspace(-4, 4, 801)
+    exact = integrate.trapezoid(stats.norm.pdf(grid) * stats.norm(designer.mean(grid[:, None]), 0.75).sf(3.5), grid)
+    chance = designer.probability(above=3.5, noise=True)
+    assert chance.value == pytest.approx(exact, rel=0.03) and exact < 0.003
+    assert designer.diagnose().noise == pytest.approx(0.75)
+
+
+def test_quantiles_of_any_prediction_are_those_of_its_distribution():
+    designer = Designer([(0, 1)], outputs={"a": Output(), "b": Output(log=True)}, surrogate="gp", noise=0.1, seed=0)
+    designer.tell(x := np.linspace(0, 1, 8)[:, None], np.hstack([x, np.exp(x)]))
+    found = designer.predict(NEW)
+    mean, std = found
+    np.testing.assert_allclose(found.quantile(0.9)[:, 0], stats.norm(mean, std).ppf(0.9)[:, 0])
+    np.testing.assert_allclose(
+        found.quantile([0.2])[0, :, 1], stats.lognorm(std[:, 1] / mean[:, 1], 0, mean[:, 1]).ppf(0.2)
+    )
+    for wrong in (0, 1, 95, "median", [], [[0.5]]):
+        with pytest.raises(InputError, match="between 0 and 1"):
+            found.quantile(wrong)
+    with pytest.raises(InputError, match="True or False"):
+        designer.predict(NEW, noise=0.1)
+
+
+@pytest.mark.parametrize(
+    ("points", "each", "simulate", "hints"), [(6, 3, sloping, 1), (40, 1, sloping, 1), (10, 2, lambda x, _: x**2, 0)]
+)
+def test_undeclared_noise_gets_one_hint(points, each, simulate, hints):
+    found = told(simulate, points, each, noise="auto").diagnose()
+    assert sum('noise="stochastic"' in text for text in found.suggestions) == hints
