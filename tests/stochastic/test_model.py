@@ -121,10 +121,11 @@ def test_the_smallest_studies_answer(y, apart):
     assert len(y) < 3 or np.isfinite(designer.diagnose().error)
 
 
-def test_a_noise_told_with_a_result_is_heeded():
-    designer = told(sloping, each=4)
-    designer.tell(0.1, 50, noise=1000)
-    assert abs(designer.mean([[0.1]])[0] - np.sin(0.3)) < 0.1
+def test_a_noise_told_with_each_result_weighs_it_and_is_that_of_a_new_run():
+    designer, x = Designer([(0, 1)], noise="stochastic", surrogate="gp", seed=0), np.linspace(0, 1, 12)
+    designer.tell(x[:, None], x + 0.5 * (x == 1), noise=0.01 * 50**x)
+    np.testing.assert_allclose(designer.mean([[0.9]]), 0.9, atol=0.1)
+    np.testing.assert_allclose(engine_of(designer).adviser.emulator().noise(NEW, 0), 0.01 * 50 ** NEW[:, 0], rtol=0.25)
 
 
 def test_a_curves_noise_differs_by_node_and_is_correlated_along_it():

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from asktell.surrogates.core.noise import NUMERICAL
+from asktell.surrogates.core.noise import NUMERICAL, Noise
 from asktell.surrogates.core.posterior import Posterior, Surrogate
 from asktell.surrogates.core.schedule import Schedule
 from asktell.surrogates.gp.fitting import Fit
@@ -31,8 +31,9 @@ def fit_stochastic(surrogate: Surrogate, replicates: Replicates, support: Suppor
     if (schedule := Schedule(len(replicates.place), state.get("schedule"))).due("cold"):
         state = {}
         schedule.done("cold")
-    first = Fit(matern(means), replace(means, warm=state.get("plain"))).posterior
-    variance = _variance_about(first, replicates, first.noise, state.get("noise"))
+    data = replicates.with_noise(means.noise)
+    first = Fit(matern(means), replace(data, warm=state.get("plain"))).posterior
+    variance = _variance_about(first, replicates, Noise(data).filled(first.noise), state.get("noise"))
     # A curve through a few points leaves no noise, from which the turns could never recover.
     data = replicates.with_noise(variance(means.X) + len(means.y) ** -2)
     second = Fit(matern(means), replace(data, warm=first.state)).posterior
