@@ -129,14 +129,15 @@ def diagnose(snapshot: Snapshot) -> Diagnosis:
     unexplored = snapshot.unexplored(judged)
     for k in judged:
         found, rows = accuracy(snapshot, k), snapshot.has_result(k)[done]
-        flat = len(set(table.results[snapshot.has_result(k), k])) == 1 or not found.spread
+        equal = len(set(table.results[snapshot.has_result(k), k])) == 1
+        flat = equal or not (found.spread or settings.stochastic[k])  # equal averages may hide any noise
         if found.gappy:
             unexplored.append(
                 f"In part of the space no run has all of {snapshot.outputs[k]}, and most of the error is there."
             )
         scale = snapshot.posterior(k).data.scale
-        error[k], relative[k] = (0.0, 1.0) if flat else (scale * found.error, found.error / found.spread)
-        noise[k] = 0.0 if flat else scale * found.noise
+        error[k], noise[k] = (0.0, 0.0) if flat else (scale * found.error, scale * found.noise)
+        relative[k] = 1.0 if flat or not found.spread else found.error / found.spread
         coverage[k] = runs[k].covered[rows & current if (rows & current).sum() >= FEWEST_RESULTS else rows].mean()
 
     z = np.column_stack([each.z for each in runs])

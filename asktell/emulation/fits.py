@@ -17,6 +17,7 @@ from asktell.errors import AskTellError
 from asktell.study import Field, Table
 from asktell.study.definition.recipes import describe
 from asktell.study.runs.fields import FieldResult
+from asktell.study.runs.replicates import only_copies
 from asktell.surrogates import Data, Posterior, Surrogate
 from asktell.surrogates.core.capabilities import capabilities_of
 from asktell.surrogates.core.compute import CORES_PAY_FROM, THREADS_PAY_FROM, on_every_core
@@ -33,6 +34,7 @@ from asktell.surrogates.layers.scalar import checked, fit_scalar
 from asktell.surrogates.layers.stochastic import fit_stochastic, with_stochastic_noise
 from asktell.surrogates.layers.stochastic.replicates import Replicates
 from asktell.surrogates.layers.stochastic.support import Support
+from asktell.surrogates.new_runs import NewRuns
 from asktell.surrogates.response import Response
 from asktell.waiting import counted
 
@@ -116,6 +118,15 @@ class Fits:
 
     def _fit_number(self, k: int) -> Response:
         data = replace(data_of(self.table, k, self._device), warm=self.state["starts"][k])
+        if not only_copies(self.table, k):
+            return self._fit_results(k, data)
+        place = Replicates.of(data).place
+        firsts = data.subset(np.unique(place.cpu().numpy(), return_index=True)[1])
+        response = self._fit_results(k, replace(firsts, warm=data.warm))
+        response.new_runs = NewRuns(response, place)
+        return response
+
+    def _fit_results(self, k: int, data: Data) -> Response:
         unexplored = Unexplored(data)
         self.gaps[k] = unexplored.gaps
         try:
@@ -137,7 +148,8 @@ class Fits:
             return good if good is None or good.data.X.device == data.X.device else moved(good, data.X.device)
 
         def again() -> Posterior | None:
-            rows = np.isin(self.table.ids[self._used[:, k]], self.state["fitted"][k] or [])
+            assert data.ids is not None
+            rows = np.isin(data.ids.cpu().numpy(), self.state["fitted"][k] or [])
             return fit_scalar(self._surrogate, replace(data.subset(rows), warm=data.warm)) if rows.any() else None
 
         for earlier in (in_memory, again):

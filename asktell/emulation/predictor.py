@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from asktell.emulation.emulator import Emulator
+from asktell.emulation.quantiles import Quantiles
 from asktell.errors import ExtrapolationWarning
 from asktell.prediction import Prediction, prediction
 from asktell.study.definition.settings import whole_number
@@ -41,7 +42,7 @@ class Predictor:
         both = {k: self._emulator.moments(self._X, k, noise) for k in self._columns}
         found = prediction(self._each(lambda _, k: both[k][0]), self._each(lambda _, k: both[k][1]), logs)
         if noise and any(self._settings.stochastic[k] for k in self._columns):
-            self._X, found._quantiles = self._X.copy(), self._quantiles
+            self._X, found._quantiles = self._X.copy(), Quantiles(self._quantiles)
         return found
 
     def _quantiles(self, shares: np.ndarray) -> Any:

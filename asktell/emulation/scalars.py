@@ -9,7 +9,7 @@ from torch import Tensor
 
 from asktell.errors import InputError
 from asktell.study import Field, Table
-from asktell.study.runs.replicates import places_of
+from asktell.study.runs.replicates import only_copies, places_of
 from asktell.surrogates import Data
 from asktell.surrogates.core.noise import differ
 from asktell.surrogates.layers.field.gaps import Results, standardised
@@ -23,11 +23,13 @@ def unit_tensor(U: np.ndarray, device: torch.device) -> Tensor:
 
 
 def size_of(table: Table) -> int:
-    """The most results that any output's fit solves for. A stochastic one's replicates count as one."""
-    pairs = zip(~np.isnan(table.usable.T), table.settings.stochastic, strict=True)
-    return max(
-        int(places_of(table, rows).max(initial=-1) + 1 if stochastic else rows.sum()) for rows, stochastic in pairs
-    )
+    """The most results that any output's fit solves for. Replicates that are collapsed count as one."""
+
+    def size(k: int, stochastic: bool) -> int:
+        rows = ~np.isnan(table.usable[:, k])
+        return int(places_of(table, rows).max(initial=-1) + 1 if stochastic or only_copies(table, k) else rows.sum())
+
+    return max(size(k, stochastic) for k, stochastic in enumerate(table.settings.stochastic))
 
 
 def data_of(table: Table, k: int, device: torch.device) -> Data:

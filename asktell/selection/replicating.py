@@ -56,9 +56,11 @@ class ReplicatingPlanner(Planner):
         """Rows of `U`, whose first `old` have been run."""
         points, run, each = self._fit().tensor(U), np.arange(len(U)) < old, math.ceil(n / _CHOICES)
         rows: list[int] = []
-        owed = min(_FEWEST - len(taken) + len(np.unique(taken, axis=0)), n, old)
+        failed = set(map(tuple, self._space.to_unit(self._table.X[self._table.status == "failed"]).round(12)))
+        sound = np.flatnonzero([tuple(point) not in failed for point in U[:old].round(12)])
+        owed = min(_FEWEST - len(taken) + len(np.unique(taken, axis=0)), n, len(sound))
         if owed > 0:
-            rows = np.flatnonzero(run)[spread(U[run], U[:0], owed)].tolist()
+            rows = sound[spread(U[sound], U[:0], owed)].tolist()
             scorer.commit(points[rows])
         while len(rows) < n:
             scores = in_logs(scorer, points).detach().nan_to_num(-1e300, neginf=-1e300).cpu().numpy()

@@ -16,10 +16,11 @@ class NewRuns:
     """For a `response` whose noise is normal, and independent from node to node.
 
     The methods take (m, D) unit points. `noise` and `noise_draws` are in the standardised units of the data.
+    `place` is each run's row in the data, if copies of a result were fitted as one.
     """
 
-    def __init__(self, response: Response) -> None:
-        self.response = response
+    def __init__(self, response: Response, place: Tensor | slice = slice(None)) -> None:
+        self.response, self._place = response, place
 
     def noise(self, U: Tensor) -> Tensor:
         """(m, p) variance."""
@@ -27,7 +28,8 @@ class NewRuns:
 
     def held_out(self) -> tuple[Tensor, Tensor]:
         """(N, p) each result less its prediction as a new run, and the standard deviation given to that."""
-        return self.response.held_out()
+        residuals, deviations = self.response.held_out()
+        return residuals[self._place], deviations[self._place]
 
     def noise_errors(self, U: Tensor, count: int, rng: np.random.Generator) -> Tensor:
         """(count, m, 1) joint draws of the noise's true standard deviation over its estimate."""

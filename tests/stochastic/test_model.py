@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -187,3 +190,46 @@ def test_quantiles_of_any_prediction_are_those_of_its_distribution():
 def test_undeclared_noise_gets_one_hint(points, each, simulate, hints):
     found = told(simulate, points, each, noise="auto").diagnose()
     assert sum('noise="stochastic"' in text for text in found.suggestions) == hints
+
+
+def test_a_prediction_of_new_runs_can_be_pickled_and_copied():
+    def simulate(x, rng):
+        return {"count": rng.poisson(9 * x), "curve": rng.normal(np.outer(x, [1, 2, 3]), 0.2)}
+
+    found = told(simulate, 8, 8, outputs={"count": Output(), "curve": Field([0, 1, 2])}).predict(NEW, noise=True)
+    loaded, shares = pickle.loads(pickle.dumps(found)), [0.025, 0.333, 0.5, 0.9993]
+    exact, kept = found.quantile(shares), loaded.quantile(shares)
+    assert kept["curve"] == pytest.approx(exact["curve"])
+    assert np.array_equal(kept["count"][::2], exact["count"][::2]) and not (kept["count"] % 1).any()
+    assert np.array_equal(copy.deepcopy(found).quantile(shares)["count"], exact["count"])
+
+
+def test_results_that_are_all_zero_predict_zero():
+    designer = told(lambda x, rng: 0 * x, 6, 4)
+    assert not np.any(designer.predict(NEW, noise=True).interval()) and not designer.sample(NEW, 9, noise=True).any()
+
+
+def test_the_noise_is_diagnosed_though_the_averages_are_equal():
+    found = told(lambda x, rng: rng.normal(x, 2), 1, 100).diagnose()
+    assert 1.7 < found.noise < 3 and found.error > 0 and found.relative_error == 1
+
+
+def test_replicates_show_the_noise_of_a_field_that_was_not_declared_stochastic():
+    sizes = np.array([0.1, 0.2, 0.4])
+    designer = told(
+        lambda x, rng: rng.normal(np.outer(x, [1, 2, 3]), sizes), 8, 20, noise="auto", outputs=Field([0, 1, 2])
+    )
+    assert designer.predict(0.5, noise=True).std[0] == pytest.approx(sizes, rel=0.25)
+    found = designer.diagnose()
+    assert found.noise == pytest.approx(np.sqrt(np.mean(sizes**2)), rel=0.15) and "stochastic" in found.suggestions[0]
+
+
+def test_a_deterministic_output_is_fitted_as_if_no_run_had_been_repeated():
+    def both(x, rng):
+        return np.column_stack([rng.normal(x), np.sin(6 * x)])
+
+    designer = told(both, 8, 2000, outputs=["a", "b"], noise={"a": "stochastic"})
+    alone = told(lambda x, rng: np.sin(6 * x), 8, 1, noise="auto")
+    for found, expected in zip(designer.predict(NEW, "b"), alone.predict(NEW), strict=True):
+        assert found == pytest.approx(expected, rel=0.02, abs=1e-4)
+    assert designer.diagnose().predicted[::2000, 1] == pytest.approx(alone.diagnose().predicted, abs=1e-3)

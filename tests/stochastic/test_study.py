@@ -132,3 +132,9 @@ def test_the_plots_and_the_report_show_the_noise(asktell, tmp_path):
     assert "95% of new runs" in designer.plot("mean", inputs="x0").axes[0].get_legend_handles_labels()[1]
     asktell("report s -o page.html")
     assert "A run scatters about the mean response by about 0." in (tmp_path / "page.html").read_text()
+
+
+def test_the_first_repeats_are_not_of_runs_that_failed():
+    designer, x = stochastic(initial=2), np.linspace(0, 1, 12)
+    designer.tell(x[:, None], np.where(x < 0.6, np.random.default_rng(0).normal(x), np.nan))
+    assert set(designer.ask(4)[:, 0]) <= set(x[x < 0.6])

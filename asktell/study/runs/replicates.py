@@ -25,6 +25,16 @@ def places_of(table: Table, rows: np.ndarray) -> np.ndarray:
     return np.unique(table.settings.space.to_unit(table.X[rows]), axis=0, return_inverse=True)[1].ravel()
 
 
+def only_copies(table: Table, k: int) -> bool:
+    """Whether output `k` is repeated for a stochastic one's sake, and has come out the same each time."""
+    stochastic, rows = table.settings.stochastic, ~np.isnan(table.usable[:, k])
+    if stochastic[k] or not any(stochastic):
+        return False
+    _, first, place = np.unique(places_of(table, rows), return_index=True, return_inverse=True)
+    results = table.usable[rows, k]
+    return bool((results == results[first][place]).all())
+
+
 def scatter(table: Table, k: int) -> Scatter | None:
     """Of output `k` at the finest level; None for a field, or if no point has been repeated."""
     rows, kind = table.current & ~np.isnan(table.usable[:, k]), table.settings.kinds[k]

@@ -164,7 +164,18 @@ class FieldResponse(Response):
     def noise(self, U: Tensor) -> Tensor:
         twins, (rows, weights) = self._results.twins, self._field.calibrator.neighbours(self._nearest(U))
         of_one_run = self._field.stated * (1 if twins is None else twins[0].bincount())
+        if twins is not None and not of_one_run.any():
+            return self._scatter.expand(len(U), -1)
         return (weights * of_one_run[rows]).sum(1, keepdim=True) * self._varies
+
+    @cached_property
+    def _scatter(self) -> Tensor:
+        """(p,) the pooled variance of replicates about their averages, which are all that the fit sees."""
+        assert self._results.twins is not None
+        place, departures = self._results.twins
+        known = departures.isfinite().to(departures)
+        counts = known.new_zeros(len(self.data.y), self.size).index_add_(0, place, known)
+        return departures.square().nansum(0) / (counts - 1).clamp_min(0).sum(0).clamp_min(1)
 
     def unseen(self, U: Tensor) -> Tensor:
         if (missing := self._results.missing) is None:

@@ -19,7 +19,7 @@ class Support(NamedTuple):
     def of(cls, results: np.ndarray) -> "Support":
         """An extreme that three results share is a bound, and so is zero if all lie to one side of it."""
         values, counts = np.unique(results[~np.isnan(results)], return_counts=True)
-        if counts.sum() < _FEWEST or len(values) < 2:
+        if counts.sum() < _FEWEST:
             return cls()
         whole = bool((values == values.round()).all())
         low, high = 0.0 if values[0] >= 0 else -np.inf, 0.0 if values[-1] <= 0 else np.inf
