@@ -69,6 +69,7 @@ SWITCHES = {
     "Discontinuities: boundaries": Switch({"discontinuities._may_curve": lambda _: False}, "real steps"),
     "Discontinuities: further kernels": Switch({"discontinuities.KERNELS": {}}, "steps asked"),
     "Exploring beside a discontinuity": Switch({"discontinuities.sided._EXPLORATION": 0.0}, "asked"),
+    "Restart trigger": Switch({"gp.fitting._RESTART": np.inf}, "asked"),
 }
 
 
@@ -82,6 +83,7 @@ def _remembering(own: Callable[..., Fit | None] = Member.fit) -> Callable[..., A
                 posterior=copy.deepcopy(fitted).posterior,
                 cross_fitted=cache(fitted.cross_fitted),
                 state=fitted.state,
+                restarted=fitted.restarted,
             )
         return found[key]
 

@@ -24,6 +24,7 @@ from asktell.surrogates.gp.search import optimise, search, sharpen
 COLD_RUNS = 300  # that a search from cold, or for a fold, sees
 WARM_RUNS = 1000  # that a search from earlier hyperparameters sees
 _COLD_STEPS, _WARM_STEPS = 50, 20  # evaluations of the likelihood; twice as many from cold gained nothing
+_RESTART = 0.3  # log likelihood for each run. A warm search that ends this much worse starts again; set by hand
 _GRID_NUGGET, _COARSE = 1e-5, 0.17  # what a search assumes on a grid with such gaps, or wider; three levels need it
 _GRID_PRIOR = 1.0  # there, the weight of a Gaussian prior for each run that a level has; set by hand
 FEW_RUNS = 60  # up to here a second search costs next to nothing, as both share one batch
@@ -37,13 +38,14 @@ class Fit:
 
     Attributes:
         state: Plain JSON for the next fit's `warm`.
+        restarted: Whether the new runs made the earlier hyperparameters so unlikely that it started from cold.
     """
 
     def __init__(self, model: Model, data: Data, cold: bool | None = None, second_start: bool = True) -> None:
         self._model, self._data, self._second_start = model, data, second_start
         self.state = state = _read_state(data.warm, model)
         self._schedule = Schedule(len(data.y), state.get("schedule"))
-        self._loss, self._resumed = math.inf, bool(state)
+        self._loss, self.restarted, self._resumed = math.inf, False, bool(state)
         self._idle = len(data.y) < 3 or not data.y.any()
         if self._idle:
             model.load(np.concatenate([[-np.inf], model.start[1:]]))
@@ -64,7 +66,12 @@ class Fit:
             self._from_cold()
         elif self._schedule.due("warm"):
             self._from_warm(_WARM_STEPS)
+            self.restarted = self._loss_per_run() > state["loss"] + _RESTART
+            if self.restarted:
+                self._from_cold()
         state |= {"vector": model.vector.tolist(), "schedule": self._schedule.state}
+        if math.isfinite(self._loss):
+            state["loss"] = self._loss_per_run()
         if self._grid_nugget:
             sharpen(model, sample(data, WARM_RUNS))
 
@@ -93,6 +100,10 @@ class Fit:
     def _from_warm(self, steps: int) -> None:
         self._loss = optimise(self._model, sample(self._data, WARM_RUNS), [self._model.vector], steps)
         self._schedule.done("warm")
+
+    def _loss_per_run(self) -> float:
+        """With a charge for every hyperparameter (Akaike 1974)."""
+        return float(self._loss + len(self._model.start)) / min(len(self._data.y), WARM_RUNS)
 
     def _conditioned(self, data: Data) -> GPPosterior | Transformed:
         if (warp := self._model.warp) is None:
@@ -182,5 +193,5 @@ def _read_state(state: Any, model: Model) -> dict[str, Any]:
     with suppress(KeyError, TypeError, ValueError):
         vectors = np.array([state["vector"], *state["folds"]], dtype=float)
         if vectors.shape[1:] == model.start.shape and np.isfinite(vectors).all():
-            return state | {"short": bool(state["short"])}
+            return state | {"short": bool(state["short"]), "loss": float(state["loss"])}
     return {}

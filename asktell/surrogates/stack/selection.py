@@ -1,7 +1,7 @@
 """Which members are worth fitting now, and which of those are worth cross-fitting.
 
-When a cold start is due, every member is searched from cold. In between, only those that were in contention are
-refitted.
+When a cold start is due, or new runs have made the leading member restart, every member is searched from cold. In
+between, only those that were in contention are refitted.
 """
 
 import math
@@ -27,10 +27,10 @@ def fit_stack(data: Data) -> StackPosterior:
     most = len(MEMBERS) if n <= WARM_RUNS else 3 if n <= 3 * WARM_RUNS else 1  # each costs a factorisation
     states = {name: state for name, state in dict(data.warm.get("members", {})).items() if name in MEMBERS}
     fits = {} if schedule.due("cold") else _searched(data, list(states), states, cold=False)
-    if not fits:
+    if not fits or next(iter(fits.values())).restarted:
         schedule.done("cold")
         if n <= WARM_RUNS:
-            fits = _searched(data, list(MEMBERS), states, cold=True)
+            fits |= _searched(data, [name for name in MEMBERS if name not in fits], states, cold=True)
         else:
             survey = sample(data, COLD_RUNS)
             surveyed = _searched(survey, list(MEMBERS), states, cold=True)
