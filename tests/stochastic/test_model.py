@@ -233,3 +233,16 @@ def test_a_deterministic_output_is_fitted_as_if_no_run_had_been_repeated():
     for found, expected in zip(designer.predict(NEW, "b"), alone.predict(NEW), strict=True):
         assert found == pytest.approx(expected, rel=0.02, abs=1e-4)
     assert designer.diagnose().predicted[::2000, 1] == pytest.approx(alone.diagnose().predicted, abs=1e-3)
+
+
+def test_one_result_told_with_a_large_noise_changes_little():
+    designer = told(sloping, each=4)
+    before = designer.predict([[0.1]], noise=True)
+    designer.tell(0.1, 50, noise=1000)
+    np.testing.assert_allclose(designer.predict([[0.1]], noise=True), before, rtol=0.25)
+
+
+def test_rare_large_results_count_toward_the_mean():
+    designer = told(lambda x, _: np.bincount([30, 65], [5000, 7000], len(x)), points=24, each=4)
+    mean, std = designer.predict(NEW)
+    assert np.mean(np.abs(mean - 125) < 2 * std) >= 0.8 and designer.diagnose().error > 30

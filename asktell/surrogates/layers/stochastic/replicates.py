@@ -55,6 +55,12 @@ class Replicates:
     def counts(self) -> Tensor:
         return self.total(torch.ones_like(self.noise))
 
+    @property
+    def typical(self) -> Tensor:
+        """(n,) whether a point says what a new run's noise is. One told with only a few results marks them as odd."""
+        told = self.noise.isfinite().to(self.noise)
+        return (self.total(told) == 0) | (told.mean() >= 0.5)
+
     def sums_of_squares(self) -> tuple[Tensor, Tensor]:
         """(n,) about each point's average, as a mean over a field's nodes; and their degrees of freedom."""
         squares = self.departures.square().nanmean(1).nan_to_num() + _DECLARED * self.noise.nan_to_num()

@@ -1,5 +1,6 @@
 """The noise variance r(x), as a Gaussian process in its logarithm (Goldberg, Williams and Bishop 1998)."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,6 @@ from asktell.surrogates.layers.stochastic.replicates import Replicates
 
 _SEARCHES, _STEPS = 2, 4  # for the hyperparameters; and Newton steps before each, and after the last
 _FLOOR = 1e-4  # of a typical variance, since a region with no noise at all has no logarithm
-_DISPERSED = 10.0  # the most φ, which is half of the kurtosis less one: 4 for an exponential distribution
 _LEAST = 1e-20  # of the results' variance: their rounding
 
 
@@ -39,20 +39,22 @@ class NoiseVariance:
 
     def __init__(self, replicates: Replicates, squares: Tensor, share: Tensor, warm: Any) -> None:
         sums, freedom = replicates.sums_of_squares()
-        sums, freedom = sums + replicates.counts * share.square() * squares, (freedom + share).clamp_min(1e-6)
+        sums, freedom = sums + replicates.counts * share.square() * squares, freedom + share
+        sums, freedom = sums * replicates.typical, (freedom * replicates.typical).clamp_min(1e-6)
         self.average, self.state = (sums.sum() / freedom.sum()).item() + _LEAST, warm
         rows = freedom.argsort(descending=True, stable=True)[:WARM_RUNS].sort().values  # a limit on time
         observed, freedom = (sums / freedom)[rows], freedom[rows]
         self._unit = min(self.average, observed.quantile(0.9).item() + _LEAST)
         data, observed = replicates.means.subset(rows), observed / self._unit + _FLOOR
-        model, logs, dispersion = matern(data), torch.zeros_like(observed), 1.0
+        model, logs = matern(data), torch.full_like(observed, math.log(self.average / self._unit))
         for step in range(1, (_SEARCHES + 1) * _STEPS + 1):
             ratio = observed / logs.exp()
             curvature = ratio.clamp_min(1)  # the larger of the observed and the expected, so that no step overshoots
+            # It starts as if the noise were even, so a rare, large result is first taken for a heavy tail.
+            dispersion = ((ratio - 1).square() * freedom / 2).mean().clamp_min(1)
             data = replace(data, y=logs + (ratio - 1) / curvature, noise=2 * dispersion / (freedom * curvature))
             if step % _STEPS == 0 and step <= _SEARCHES * _STEPS:
                 self.state = Fit(model, replace(data, warm=self.state), second_start=False).state
-                dispersion = ((ratio - 1).square() * freedom / 2).mean().clamp(1, _DISPERSED).item()
             self._logs = GPPosterior(model, data)
             logs = self._logs.mean(data.X)
         self._range = logs.min().item() - 1, logs.max().item() + 1  # an exponential must not be extrapolated far
