@@ -35,6 +35,7 @@ nav:
       - With curves or fields as outputs: fields.md
       - With a coarse mesh or a simpler model: fidelity.md
       - Of a stochastic simulator: stochastic.md
+      - With gradients from an adjoint: gradients.md
       - On a cluster: clusters.md
       - Change my study: amending.md
   - Check it:

@@ -127,7 +127,7 @@ class Designer:
         """Like `ask`, but as runs, whose ids `tell_run` takes."""
         return self._engine.ask(n, level=level)
 
-    def tell(self, X: Any, y: Any, *, noise: Any = None, replicate: bool = False) -> None:
+    def tell(self, X: Any, y: Any, *, noise: Any = None, replicate: bool = False, gradient: Any = None) -> None:
         """Record results `y`, (n,) or (n, k), at the (n, d) points `X`; NaN, infinity or None marks a failed run.
 
         A field's results are (n, *shape), with NaN for what is missing, or a list with an entry for each run; a curve's
@@ -135,15 +135,20 @@ class Designer:
 
         `noise` is each result's known standard deviation. A result that the study already has changes nothing, unless
         `replicate` says that it comes from a new run, or the study is stochastic.
-        """
-        self._study.tell(X, y, noise=noise, replicate=replicate)
 
-    def tell_run(self, id: int, y: Any, *, noise: Any = None, message: str | None = None, x: Any = None) -> None:
+        `gradient` has the results' derivatives in the user's units, (n, d) or (n, k, d), with NaN for those not known.
+        """
+        self._study.tell(X, y, noise=noise, replicate=replicate, gradient=gradient)
+
+    def tell_run(
+        self, id: int, y: Any, *, noise: Any = None, message: str | None = None, x: Any = None, gradient: Any = None
+    ) -> None:
         """Record the result of run `id`, with a `message` such as why it failed.
 
         If the solver had to move the point, `x` is where it ran: (d,), or a dict of the inputs that changed.
+        `gradient` is (d,) or (k, d), as in `tell`. It may also be added later, by telling the same result again.
         """
-        self._study.tell_run(id, y, noise=noise, message=message, x=x)
+        self._study.tell_run(id, y, noise=noise, message=message, x=x, gradient=gradient)
 
     def cancel(self, id: int) -> None:
         """Give up on a pending run. This says nothing about its inputs, and a late result is still accepted."""

@@ -97,6 +97,13 @@ def test_the_call_centre_examples_interval_holds_new_days(tmp_path, monkeypatch)
 
 
 @pytest.mark.slow
+def test_the_adjoint_examples_gradients_pay(capsys):
+    runpy.run_path(str(ROOT / "examples" / "adjoint.py"), run_name="__main__")
+    with_them, without = map(int, re.findall(r"(\d+)%", capsys.readouterr().out))
+    assert with_them < without / 2
+
+
+@pytest.mark.slow
 def test_the_coarse_mesh_of_the_plate_example_pays():
     example = runpy.run_path(str(ROOT / "examples" / "two_meshes.py"))
     designer, point = asktell.Designer(example["space"], seed=0), {"x": 0.35, "width": 0.1, "contrast": 4}

@@ -19,9 +19,10 @@ _WORST = 0.1  # of the result: what a prediction that is lower, or negative, cou
 
 def suggestions(snapshot: Snapshot, k: int, runs: Scores, noise: float) -> list[str]:
     """For output `k`, whose held-out `runs` and root mean square `noise` these are."""
+    notes = snapshot.emulator.notes[k]
     if snapshot.settings.stochastic[k]:  # a logarithm would change the question, from the mean to the median
-        return []
-    return list(filter(None, [_on_noise(snapshot, k, noise), _on_logarithms(snapshot, k, runs)]))
+        return notes
+    return [*notes, *filter(None, [_on_noise(snapshot, k, noise), _on_logarithms(snapshot, k, runs)])]
 
 
 def _on_noise(snapshot: Snapshot, k: int, noise: float) -> str | None:

@@ -11,6 +11,7 @@ from asktell.analysis.advice import suggestions
 from asktell.analysis.held_out import HeldOutResults, Scores, held_out, scores
 from asktell.analysis.levels import Level, levels
 from asktell.analysis.snapshot import FEWEST_RESULTS, Snapshot
+from asktell.emulation.gradients import errors_in
 from asktell.errors import NoDataError
 
 _SURPRISES = 5
@@ -90,6 +91,12 @@ class Diagnosis:
         fields, pairs = self._snapshot.settings.fields, zip(self._snapshot.outputs, self._scores, strict=True)
         return {name: each.along for name, each in pairs if name in fields}
 
+    @property
+    def gradient_error(self) -> np.ndarray:
+        """(d,) or (k, d): the told derivatives' inferred error over their size, as root mean squares; else NaN."""
+        errors = [errors_in(state, self._snapshot.table) for state in self._snapshot.emulator.state["ends"]]
+        return errors[0] if len(errors) == 1 else np.array(errors)
+
     def __repr__(self) -> str:
         names = [*(each.name for each in fields(self) if each.repr), "suggestions"]
         names += ["levels"] * bool(self._snapshot.settings.space.fidelity)
@@ -97,7 +104,10 @@ class Diagnosis:
 
     @cached_property
     def suggestions(self) -> list[str]:
-        """A sentence for each output that `log=True` or `noise="stochastic"` would help. Its first use may refit."""
+        """A sentence for each output that `log=True` or `noise="stochastic"` would help, or whose gradient is amiss.
+
+        Its first use may refit.
+        """
         return [each for sentences in self._advice for each in sentences]
 
     @cached_property

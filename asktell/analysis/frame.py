@@ -10,6 +10,7 @@ from asktell.errors import MissingExtraError
 from asktell.study import Study
 from asktell.study.definition.settings import unused_name
 from asktell.study.runs.records import shaped
+from asktell.study.telling.gradients import gradients_by_column
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -39,6 +40,8 @@ def to_frame(study: Study) -> DataFrame:
     for name, values in zip(outputs, by_output("noise"), strict=True):
         if not np.isnan(values).all():
             add(f"{name}_noise", values)
+    for name, slopes in gradients_by_column(records, settings).items():
+        add(name, np.array(slopes, dtype=float))
     if any(run.seed is not None for run in records):
         add("seed", pandas.array([run.seed for run in records], dtype="Int64"))
     if any(run.message for run in records):

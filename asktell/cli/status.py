@@ -86,6 +86,8 @@ def _runs(study: Study, by_status: dict[str, list[Record]], now: float) -> Itera
             yield "noise", f"{name} is stochastic" + _scatter_text(scatter(study.table(), k), kinds[k])
         elif len(within := [pair for pair in found if pair[1] not in former]) > 1 and not kinds[k].shape:
             extremes[name] = min(within)[1], max(within)[1]
+    if sloped := sum(run.gradient is not None for run in done):
+        yield "gradients", f"{sloped} run(s) have them"
     shown = ("done", "pending", "failed", *(status for status in ("cancelled", "retracted") if by_status[status]))
     yield "runs", ", ".join(f"{len(by_status[status])} {status}" for status in shown)
     if table and (levels := _levels(study)):

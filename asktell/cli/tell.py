@@ -12,6 +12,7 @@ from asktell.cli.options import file_options, number, runs_text, say, study_argu
 from asktell.errors import InputError
 from asktell.study import Settings, Study
 from asktell.study.runs.records import Point
+from asktell.study.telling.gradients import parse_gradients
 from asktell.study.telling.matching import Told
 from asktell.study.telling.parsing import Parser
 from asktell.study.telling.results import parse_noise, parse_results
@@ -27,6 +28,7 @@ _OF_FILES = ("renamed", "columns", "decimal")
 @click.option("--value", "values", metavar="[NAME=]NUMBER", multiple=True, help="The result; once for each output.")
 @click.option("--failed", is_flag=True, help="The simulator cannot do this run. For a lost job, use `cancel`.")
 @click.option("--noise", metavar="[NAME=]STD", multiple=True, help="The result's known standard deviation.")
+@click.option("--gradient", "gradients", metavar="[NAME=]NUMBERS", multiple=True, help="Its derivatives, as 0.3,nan,2.")
 @click.option("--message", help="A note to keep with the result, such as why it failed.")
 @click.option("--replicate", is_flag=True, help="The rows of FILE are new runs, even if the study has equal ones.")
 @click.option("--ignore-ids", is_flag=True, help="Go by the inputs in FILE, as its ids are not this study's.")
@@ -40,6 +42,7 @@ def tell(
     values: Sequence[str],
     failed: bool,
     noise: Sequence[str],
+    gradients: Sequence[str],
     message: str | None,
     replicate: bool,
     ignore_ids: bool,
@@ -65,7 +68,7 @@ def tell(
     """
     study = Study.open(folder) if id is not None and Path(folder, "study.json").exists() else None
     fields = study.settings.fields if study else {}
-    if files and (failed or (not fields if id is not None else values or noise or message)):
+    if files and (failed or (not fields if id is not None else values or noise or gradients or message)):
         raise click.UsageError("Give either a FILE or one result with --id, not both.")
     if not files and (id is None or bool(values) == failed):
         raise click.UsageError("Give a FILE of results, or --id with either --value or --failed.")
@@ -105,7 +108,12 @@ def tell(
                 }
                 y = tuple(found.get(name, value) for name, value in zip(names, y, strict=True))
             (levels,) = parse_noise(_by_output(noise, names, "--noise", shared=True) if noise else None, 1, names)
-            return [Told(id, None, y, levels, message or None, moved=moved)]
+            pairs = (text.rpartition("=") for text in gradients)
+            slopes = {name.strip(): [number(each, "--gradient") for each in text.split(",")] for name, _, text in pairs}
+            if len(slopes) < len(gradients) or ("" in slopes and len(names) > 1):
+                raise InputError(f"In --gradient, name each output once at most; they are {', '.join(names)}.")
+            (gradient,) = parse_gradients(slopes.get("", slopes or None), 1, settings)
+            return [Told(id, None, y, levels, message or None, moved=moved, gradient=gradient)]
 
         def one(parser: Parser) -> list[Told]:
             (row,) = parser.in_any_terms(parse, [])

@@ -48,6 +48,7 @@ def run(
         designer: The study.
         simulator: A function or a `Command`. It gets one point, a dict if the inputs have names and else a (d,) array,
             and returns a number, k numbers or a dict by output. An exception, NaN or None is a failed run.
+            With a gradient it returns a pair: the result, then the gradient as `tell_run` takes it.
             In a stochastic study, a function with an argument `seed` is given each run's own.
         budget: Finished runs, failed ones included, that the whole study may have.
         cost: With a `Fidelity`, what those may cost in all, in its units. Give this, a `budget`, or both.

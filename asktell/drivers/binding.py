@@ -11,6 +11,7 @@ from asktell.drivers.outcome import Expected
 from asktell.errors import DataWarning
 from asktell.study import Settings, Study
 from asktell.study.definition.outputs import arrays_of
+from asktell.study.telling.gradients import gradient_columns
 
 
 class Binding:
@@ -48,10 +49,9 @@ class Binding:
         olds = tuple(names for names in earlier if names and names != settings.outputs)
         for array in arrays_of(settings.kinds):
             array.values  # noqa: B018  (read now, as a worker may not see the study's folder)
+        expected = Expected(settings.outputs, settings.kinds, olds, gradient_columns(settings), space.dimension)
         seeded = any(settings.stochastic) and (isinstance(simulator, Command) or _takes_seed(simulator))
-        return Evaluator(
-            simulator, Expected(settings.outputs, settings.kinds, olds), versions[0].seed if seeded else None
-        )
+        return Evaluator(simulator, expected, versions[0].seed if seeded else None)
 
 
 def _takes_seed(function: Callable[..., Any]) -> bool:

@@ -19,15 +19,17 @@ from asktell.drivers import placeholders
 from asktell.drivers.arguments import anchored, split
 from asktell.drivers.case import OWN_FILES, Case
 from asktell.drivers.outcome import Expected, Outcome, outcome_of
-from asktell.drivers.output import read_each, read_result, tail
+from asktell.drivers.output import read_derivatives, read_each, read_result, tail
 from asktell.drivers.process_tree import describe_exit, end_trees, was_killed
 from asktell.errors import AskTellWarning, DataWarning, InputError, SimulatorError
 from asktell.study import Settings
 from asktell.study.tabular.wide import wanted
+from asktell.study.telling.gradients import from_columns, gradient_columns
 from asktell.tables.fields import Wanted
 from asktell.tables.latest import Result
 
 FilePath = str | os.PathLike[str]
+_GRADIENT = "gradient"  # in `result_file`
 
 
 class KilledError(SimulatorError):
@@ -48,6 +50,7 @@ class Command:
         result_file: A file that the program writes in its folder, to be read instead of stdout. Without a `pattern`,
             the result is a table's last row, the last `name = value` of each output, JSON, or a last line of numbers.
             A field is the whole table, or a .npy file. A dict gives outputs files of their own; the rest read stdout.
+            Derivatives go by names like `dlift_dmach`, beside the results or in the file under the key "gradient".
         rename: From the program's names for outputs to the study's, such as `{"Cl": "lift"}`.
         timeout: Seconds after which the program and all that it started are ended, and the run has failed.
         folder: Where the runs' folders go: by default `runs` in the study's folder, or else `asktell-runs`.
@@ -93,6 +96,7 @@ class Command:
         self._outputs: tuple[str, ...] | None = None
         self._units: dict[str, str | None] = {}
         self._fields: dict[str, Wanted] = {}
+        self._derivatives: dict[str, str] = {}  # the part of `rename` that is for them
 
     def __call__(self, point: Mapping[str, Any] | Sequence[float]) -> Any:
         """Run the program at one point, as a trial. Gives a float, a list of floats or a dict by name."""
@@ -127,9 +131,10 @@ class Command:
             warnings.warn(message, AskTellWarning, stacklevel=6)
         for text in self._arguments + bodies:
             placeholders.fill(text, values)
-        if strange := [name for name in self._own_files if name not in settings.output_names]:
+        derivatives = gradient_columns(settings)
+        if strange := [name for name in self._own_files if name not in (*settings.output_names, _GRADIENT)]:
             raise InputError(f"result_file names {strange[0]!r}. The outputs are {', '.join(settings.output_names)}.")
-        if strange := [name for name in self._renamed.values() if outputs and name not in outputs]:
+        if strange := [name for name in self._renamed.values() if outputs and name not in (*outputs, *derivatives)]:
             raise InputError(f"Cannot rename to {strange[0]!r}. The outputs are {', '.join(outputs or ())}.")
         program = self._arguments[0]
         own = self._case.name_of(program) if program.startswith(os.curdir) else None
@@ -140,6 +145,8 @@ class Command:
             raise InputError(f"The program {program} cannot be started. {remedy}.")
         bound = copy.copy(self)
         bound._outputs = outputs
+        bound._derivatives = {theirs: ours for theirs, ours in self._renamed.items() if ours in derivatives}
+        bound._renamed = {theirs: ours for theirs, ours in self._renamed.items() if ours not in derivatives}
         bound._units = {name: kind.unit for name, kind in zip(settings.output_names, settings.kinds, strict=True)}
         files = {name: self._own_files.get(name, self._result_file) for name in settings.fields}
         bound._fields = {name: wanted(settings, name, files) for name in settings.fields}
@@ -158,6 +165,17 @@ class Command:
     ) -> Outcome:
         (values, doubt), folder = self._launch(point, {"id": run_id, **seed})
         outcome = outcome_of(values, expected)
+        file = self._own_files.get(_GRADIENT, self._result_file)
+        if outcome.succeeded and self._pattern is None:
+            try:
+                path = folder / placeholders.fill(file, {"id": run_id, **seed} | _by_name(point))
+                if slopes := read_derivatives(
+                    path, expected.derivatives, self._derivatives, _GRADIENT in self._own_files
+                ):
+                    gradient = from_columns(slopes, expected.derivatives, len(expected.kinds), expected.inputs)
+                    outcome = replace(outcome, gradient=gradient.tolist())
+            except SimulatorError as error:
+                doubt = doubt or f"The gradient is left out. {error}"
         if outcome.succeeded and (doubt or outcome.message):
             return replace(outcome, message=doubt or outcome.message, doubtful=True)
         if self._keep == "failed" and outcome.complete:
@@ -171,9 +189,7 @@ class Command:
 
     def _launch(self, point: Mapping[str, Any] | Sequence[float], own: dict[str, int]) -> tuple[Result, Path]:
         """`own` are the run's id, and perhaps its seed."""
-        inputs = dict(point) if isinstance(point, Mapping) else {f"x{i}": value for i, value in enumerate(point)}
-        inputs = {name: value.item() if hasattr(value, "item") else value for name, value in inputs.items()}
-        values = own | inputs
+        values = own | (inputs := _by_name(point))
         arguments = [placeholders.fill(argument, values) for argument in self._arguments]
         folder = self._new_folder(own["id"])
         (folder / "inputs.json").write_text(json.dumps(inputs) + "\n")
@@ -187,7 +203,7 @@ class Command:
             last_words = tail(folder / "stderr.txt") or tail(folder / "stdout.txt")
             error = KilledError if was_killed(status) else SimulatorError
             raise error(f"The program {describe_exit(status)} in {folder}" + (f": {last_words}" if last_words else "."))
-        if not (self._fields or self._own_files):
+        if not (self._fields or self._own_files.keys() - ({_GRADIENT} - self._units.keys())):
             path = folder / files[self._result_file]
             return read_result(path, self._pattern, self._outputs, self._renamed, self._units), folder
         names = self._units or self._own_files
@@ -227,6 +243,11 @@ class Command:
                 return folder
             except FileExistsError:
                 folder = self._folder / f"{run_id}.{next(attempts)}"
+
+
+def _by_name(point: Mapping[str, Any] | Sequence[float]) -> dict[str, Any]:
+    inputs = dict(point) if isinstance(point, Mapping) else {f"x{i}": value for i, value in enumerate(point)}
+    return {name: value.item() if hasattr(value, "item") else value for name, value in inputs.items()}
 
 
 def _listed(value: Any) -> list[Any]:

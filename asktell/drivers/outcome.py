@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +11,9 @@ import numpy as np
 from asktell.errors import InputError, SimulatorError
 from asktell.study import Output
 from asktell.study.runs.fields import FieldResult
+from asktell.study.telling.gradients import from_columns
 from asktell.study.telling.results import parse_results
-from asktell.tables.names import RESULT_NAMES
+from asktell.tables.names import RESULT_NAMES, key
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Outcome:
     trace: str = ""
     lost: bool = False
     doubtful: bool = False
+    gradient: Any = None  # nested lists, as `tell_run` takes them
 
     @property
     def succeeded(self) -> bool:
@@ -42,14 +45,47 @@ def _is_result(value: Any) -> bool:
 
 
 class Expected(NamedTuple):
-    """The outputs of a study; and the `earlier` ones, before an amendment, which the simulator may still be giving."""
+    """The outputs of a study; and the `earlier` ones, before an amendment, which the simulator may still be giving.
+
+    `derivatives` has the output and the input of each, by name; and `inputs` says how many of those there are.
+    """
 
     names: tuple[str, ...] | None = None
     kinds: tuple[Output, ...] = (Output(),)
     earlier: tuple[tuple[str, ...], ...] = ()
+    derivatives: Mapping[str, tuple[int, int]] = {}
+    inputs: int = 0
 
 
 def outcome_of(result: Any, expected: Expected) -> Outcome:
+    """A gradient may be the second of a pair, as from JAX's `value_and_grad`; or in a dict, by names like "dy_dx"."""
+    if isinstance(result, tuple) and len(result) == 2 and isinstance(_plain(result[1]), list | dict):
+        with suppress(SimulatorError):  # or else the pair is the outputs themselves
+            if (first := _of_results(result[0], expected)).complete or (
+                not first.succeeded and len(expected.kinds) == 1
+            ):
+                return replace(first, gradient=_plain(result[1]))
+    names = {key(name): name for name in expected.derivatives}
+    if not isinstance(result, Mapping) or not (
+        found := {each: names[key(str(each))] for each in result if key(str(each)) in names}
+    ):
+        return _of_results(result, expected)
+    values = {name: _numbers(result[each])[0] for each, name in found.items()}
+    gradient = from_columns(values, expected.derivatives, len(expected.kinds), expected.inputs).tolist()
+    return replace(
+        _of_results({each: value for each, value in result.items() if each not in found}, expected), gradient=gradient
+    )
+
+
+def _plain(gradient: Any) -> Any:
+    if isinstance(gradient, Mapping):
+        return {name: _plain(each) for name, each in gradient.items()}
+    if isinstance(gradient, list | tuple):
+        return list(map(_plain, gradient))
+    return gradient.tolist() if hasattr(gradient, "tolist") else gradient
+
+
+def _of_results(result: Any, expected: Expected) -> Outcome:
     if result is None:
         return Outcome(message="The simulator returned None.")
     if any(kind.shape for kind in expected.kinds):
@@ -66,7 +102,7 @@ def outcome_of(result: Any, expected: Expected) -> Outcome:
     else:
         y = _numbers(result)
         for earlier in (names for names in expected.earlier if len(names) == len(y)):
-            return outcome_of(dict(zip(earlier, y, strict=True)), expected)
+            return _of_results(dict(zip(earlier, y, strict=True)), expected)
     if len(y) != len(expected.kinds):
         raise SimulatorError(
             f"The simulator returned {len(y)} numbers, but the study's `outputs` call for {len(expected.kinds)}."

@@ -3,7 +3,7 @@
 import codecs
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,9 +11,11 @@ from typing import Any
 from asktell.errors import InputError, SimulatorError
 from asktell.tables.fields import Wanted, read_field
 from asktell.tables.latest import Result, number_in, read_latest
+from asktell.tables.names import key
 from asktell.tables.sources import Source
 
 PATTERN_BYTES = 1 << 26
+_ENDS = 1 << 18  # bytes at either end of a file, which hold a table's header or a log's last values
 
 
 def read_result(
@@ -60,6 +62,23 @@ def read_each(
     if not found:
         raise SimulatorError(" ".join(doubts) or "The program gave none of the outputs.")
     return Result(found, " ".join(doubts) or None)
+
+
+def read_derivatives(path: Path, names: Collection[str], renamed: dict[str, str], promised: bool) -> dict[str, float]:
+    """Those of the `names` that the file has. Unless they are `promised`, it is first searched for the look of one."""
+    if not (promised or renamed or (names and path.is_file() and _mentions(path, names))):
+        return {}
+    values = read_result(path, None, tuple(names), renamed, {}).values
+    if not isinstance(values, dict):
+        raise SimulatorError(f"{path} does not end in derivatives by name, such as {next(iter(names))}.")
+    return values
+
+
+def _mentions(path: Path, names: Collection[str]) -> bool:
+    with path.open("rb") as file:
+        text = file.read(_ENDS).decode("latin-1") + _end_of(path, _ENDS)
+    keys = set(map(key, names))
+    return any(key(word) in keys for word in set(re.findall(r"(?<![^\W\d])[dD][\w/-]+", text)))
 
 
 @contextmanager

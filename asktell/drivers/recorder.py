@@ -40,7 +40,12 @@ class Recorder:
         """`anew` says that the run has just been made, so that an earlier failure's message is out of date."""
 
         def told(parser: Parser) -> list[Told]:
-            return [row._replace(anew=anew) for row in parser.by_id(run_id, outcome.y, None, outcome.message, None)]
+            try:
+                rows = parser.by_id(run_id, outcome.y, None, outcome.message, None, outcome.gradient)
+            except InputError as error:  # the result must not be lost for its gradient
+                rows = parser.by_id(run_id, outcome.y, None, f"The gradient could not be used. {error}", None)
+                self._study.announce([f"The simulator's gradient is left out: {error}"], stacklevel=2)
+            return [row._replace(anew=anew) for row in rows]
 
         try:
             self._study.record(told)

@@ -36,6 +36,7 @@ class Emulator:
     Attributes:
         gaps: For each output, the ways in which its runs never vary.
         good: For each output, the latest fit that worked.
+        notes: For each output, a sentence on any gradients that its fit could not use.
     """
 
     def __init__(
@@ -60,7 +61,7 @@ class Emulator:
         with computing(self.size), showing("Fitting the surrogate"):
             fits = Fits(table, surrogate, device, warm, earlier)
         self.responses, self.gaps, self.good, self.state = fits.responses, fits.gaps, fits.good, fits.state
-        self.key, self._ids = fits.state["key"], fits.table.ids
+        self.key, self._ids, self.notes = fits.state["key"], fits.table.ids, fits.notes
         self.posteriors = [response.posterior if response else None for response in self.responses]
         if fits.failures:
             warnings.warn(

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from asktell.emulation.gradients import doubts, screened
 from asktell.emulation.order import in_fitting_order
 from asktell.emulation.scalars import data_of, field_data_of, size_of
 from asktell.errors import AskTellError
@@ -60,6 +61,7 @@ class Fits:
         self.gaps: list[list[Gap]] = [[] for _ in starts]
         self.good = list(earlier) or [None] * len(starts)
         self.failures: list[str] = []
+        self.notes: list[list[str]] = [[] for _ in starts]
         self.state: dict[str, Any] = {
             "ids": self.table.ids.tolist(),
             "key": key,
@@ -68,6 +70,7 @@ class Fits:
         }
         self.state["fitted"] = [None] * len(starts)  # after a failure, the runs that `ends` was fitted to
         self.responses = self._fit_all() if self._device == device else moved(self._fit_all(), device)
+        self.notes = [notes or doubts(self.state["ends"][k], table, k) for k, notes in enumerate(self.notes)]
 
     def _fit_all(self) -> list[Response | None]:
         """Small fits are mostly overhead, which a batch shares; larger ones can have a core each."""
@@ -92,8 +95,14 @@ class Fits:
         support = Support.of(self.table.values(k, self._used[:, k]))
         return with_stochastic_noise(response, Replicates.of_field(data, results), support)
 
+    def _data(self, k: int) -> Data:
+        data, self.notes[k] = screened(
+            data_of(self.table, k, self._device), self.table, k, self._capabilities.gradients
+        )
+        return replace(data, warm=self.state["starts"][k])
+
     def _fit_stochastic(self, k: int) -> Response:
-        replicates = Replicates.of(replace(data_of(self.table, k, self._device), warm=self.state["starts"][k]))
+        replicates = Replicates.of(self._data(k))
         given = replicates, Support.of(self.table.usable[:, k]), (unexplored := Unexplored(replicates.means))
         try:
             response = fit_stochastic(self._surrogate, *given)
@@ -117,7 +126,7 @@ class Fits:
         return response
 
     def _fit_number(self, k: int) -> Response:
-        data = replace(data_of(self.table, k, self._device), warm=self.state["starts"][k])
+        data = self._data(k)
         if not only_copies(self.table, k):
             return self._fit_results(k, data)
         place = Replicates.of(data).place
@@ -172,9 +181,12 @@ def fingerprint(table: Table, ids: list[int] | None = None) -> str:
     rows = (table.status == "done") & (ids is None or np.isin(table.ids, ids))
     settings, space = table.settings, table.settings.space
     parts = table.ids[rows], space.to_unit(table.X[rows]), table.usable[rows], table.noise[rows]
+    slopes = [table.gradient[rows].tobytes()] * (not np.isnan(table.gradient[rows]).all())
     meaning = [kind.log for kind in settings.kinds], settings.noise, settings.amended and describe(settings.surrogate)
     fields = [y.told.digest.encode() for y in table.results[rows].flat if isinstance(y, FieldResult)]
-    return hashlib.sha256(b"".join([repr(meaning).encode(), *fields, *(part.tobytes() for part in parts)])).hexdigest()
+    return hashlib.sha256(
+        b"".join([repr(meaning).encode(), *fields, *slopes, *(part.tobytes() for part in parts)])
+    ).hexdigest()
 
 
 def _starts(warm: Any, table: Table) -> tuple[list[Any], list[int]]:

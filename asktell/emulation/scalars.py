@@ -48,7 +48,13 @@ def data_of(table: Table, k: int, device: torch.device) -> Data:
         # No interpolant passes through two values at one point, so exact results there count as their mean.
         place = np.unique(U[exact], axis=0, return_inverse=True)[1].ravel()
         values[exact] = np.bincount(place, values[exact] / np.bincount(place)[place])[place]
-    return _data(table, k, rows, _standardised(values, offset, scale), noise, offset, scale, device)
+    data = _data(table, k, rows, _standardised(values, offset, scale), noise, offset, scale, device)
+    if np.isnan(table.gradient[rows, k]).all():
+        return data
+    space, gradient = settings.space, table.gradient[rows, k] / scale / (table.y[rows, k, None] if log else 1)
+    with np.errstate(all="ignore"):
+        gradient = gradient[:, space.owner] / space.unit_slope(table.X[rows])
+    return replace(data, gradient=data.X.new_tensor(_to_digits(np.where(np.isfinite(gradient), gradient, np.nan), 34)))
 
 
 def _standardised(values: np.ndarray, offset: float, scale: float) -> np.ndarray:

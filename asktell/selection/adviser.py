@@ -54,6 +54,7 @@ class Adviser:
             good = emulator.good if emulator else ()  # which also keeps alive the factors that the next fit extends
             emulator = self._emulator = None
             emulator = self._emulator = Emulator(table, self._surrogate, self._device, self._study.warm, good)
+            self._study.announce([note for notes in emulator.notes for note in notes], stacklevel=5)
         return emulator
 
     def ask(self, n: int, limit: int | None, owner: str | None, level: Any, cost: float | None) -> list[Run]:

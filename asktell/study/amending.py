@@ -14,7 +14,7 @@ from asktell.study.definition.code import ROLES
 from asktell.study.definition.outputs import Field, Output, field_to_json, parse_outputs
 from asktell.study.definition.settings import Settings
 from asktell.study.runs.ledger import Amendment, Version
-from asktell.study.runs.records import Point, Record, Values, as_points
+from asktell.study.runs.records import Gradients, Point, Record, Values, as_points
 
 CHANGEABLE = ("criterion", "surrogate", "initial", "candidates", "outputs", "noise", "seed")
 
@@ -99,10 +99,17 @@ def restated(rows: Sequence[Any], old: Settings, later: Sequence[Version]) -> li
     def spread(values: Values) -> Values:
         return tuple(None if source is None else values[source] for source in sources)
 
-    return [
-        row._replace(y=spread(row.y), noise=spread(row.noise), **{f: moved.get(getattr(row, f)) for f in places})
-        for row in rows
-    ]
+    def by_name(gradient: Gradients | None) -> Gradients | None:
+        if gradient is None:
+            return None
+        named = [{} if at is None else dict(zip(old.space.names, gradient[at], strict=True)) for at in sources]
+        return tuple(tuple(map(slopes.get, settings.space.names)) for slopes in named)
+
+    def restate(row: Any) -> Any:
+        points = {field: moved.get(getattr(row, field)) for field in places}
+        return row._replace(y=spread(row.y), noise=spread(row.noise), gradient=by_name(row.gradient), **points)
+
+    return list(map(restate, rows))
 
 
 def widened(points: Sequence[Point], old: Space, new: Space, fill: Mapping[str, Any]) -> list[Point]:

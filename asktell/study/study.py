@@ -1,6 +1,7 @@
 """A study: its settings and its ledger, in memory or in a folder."""
 
 import os
+import re
 import threading
 import time
 import warnings
@@ -260,11 +261,13 @@ class Study:
                         self._seen = len(ledger.versions) - 1
                         return self._as_runs(event)
 
-    def tell(self, X: Any, y: Any, *, noise: Any = None, replicate: bool = False) -> None:
-        self.record(lambda parser: parser.by_point(X, y, noise), replicate=replicate)
+    def tell(self, X: Any, y: Any, *, noise: Any = None, replicate: bool = False, gradient: Any = None) -> None:
+        self.record(lambda parser: parser.by_point(X, y, noise, gradient), replicate=replicate)
 
-    def tell_run(self, id: int, y: Any, *, noise: Any = None, message: str | None = None, x: Any = None) -> None:
-        self.record(lambda parser: parser.by_id(_id(id), y, noise, str(message) if message else None, x))
+    def tell_run(
+        self, id: int, y: Any, *, noise: Any = None, message: str | None = None, x: Any = None, gradient: Any = None
+    ) -> None:
+        self.record(lambda parser: parser.by_id(_id(id), y, noise, str(message) if message else None, x, gradient))
 
     def record(
         self,
@@ -331,6 +334,17 @@ class Study:
                 return
             store.keep("announced", announced + [[run.id, float(run.y[k] or 0)] for run, k in new])
         for message in announcements(new, settings):
+            warnings.warn(message, DataWarning, stacklevel=stacklevel)
+
+    def announce(self, messages: Sequence[str], stacklevel: int) -> None:
+        """Warn of each, unless some process has already done so, perhaps with other figures in it."""
+        with self._lock:
+            store = self._ledger.store
+            announced = note if messages and isinstance(note := store.note("announced"), list) else []
+            new = {gist: text for text in messages if (gist := re.sub(r"\b\d[\d.e+-]*", "", text)) not in announced}
+            if new:
+                store.keep("announced", [*announced, *new])
+        for message in new.values():
             warnings.warn(message, DataWarning, stacklevel=stacklevel)
 
     def trust(self, *ids: int) -> list[Run]:

@@ -111,7 +111,7 @@ def test_a_study_in_format_3_opens_and_carries_on(tmp_path):
     assert [repr(space.inputs[name]) for name in ("load", "cracks")] == ["gumbel(mean=60, cov=0.1)", "poisson(mu=2)"]
     assert space.inputs["alloy"] == Choice(["steel", "lead"], probabilities=[0.9, 0.1])
     assert designer.runs[1].inputs == {"load": 70, "gap": 3.5, "cracks": 4, "cycles": 90_000, "alloy": "lead"}
-    assert designer.y.tolist() == [1.5, 2.5, 3.5]
+    assert designer.y.tolist() == [1.5, 2.5, 3.5] and designer.runs[2].gradient[0] == 0.25
     *numbers, alloy = space.draw(4096, np.random.default_rng(0)).T
     assert np.mean(numbers, 1).tolist() == pytest.approx([60, 1.25, 2, 10_000], rel=0.01)
     assert np.mean(alloy == "lead") == pytest.approx(0.1, abs=0.001) and not ((numbers[1] > 1) & (numbers[1] < 3)).any()

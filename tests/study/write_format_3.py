@@ -20,7 +20,7 @@ inputs = {
 designer = Designer(inputs, seed=3, path=path)
 designer.tell([[55, 0.5, 1, 4_000, "steel"], [70, 3.5, 4, 90_000, "lead"]], [1.5, 2.5])
 designer.amend(inputs | {"alloy": Choice(["steel", "lead"], probabilities=[0.9, 0.1])})
-designer.tell([62, 0.25, 0, 700, "steel"], 3.5)
+designer.tell([62, 0.25, 0, 700, "steel"], 3.5, gradient={"load": 0.25})
 designer.ask(1)
 designer.amend(noise="stochastic")
 designer.ask(1)

@@ -14,6 +14,7 @@ STATUSES = ("pending", "done", "failed", "cancelled", "retracted")
 
 Point = tuple[Any, ...]
 Values = tuple[float | None, ...]  # one for each output; None where there is none
+Gradients = tuple[Values, ...]  # for each output, its derivative along each input
 
 
 class Record(NamedTuple):
@@ -30,6 +31,7 @@ class Record(NamedTuple):
     owner: str | None = None
     trusted: bool | None = None  # the user vouches for the result, even if it is an outlier
     seed: int | None = None  # for a stochastic simulator
+    gradient: Gradients | None = None
 
     @property
     def finished(self) -> bool:
@@ -53,6 +55,7 @@ class Run:
         age: Seconds since the run was asked (or told, if it never was).
         told: By output, the `(coordinates, values)` of each curve that was told at its own coordinates.
         seed: If the run was asked of a stochastic simulator, a seed for it that no other run has; from 0 to 2³¹ − 1.
+        gradient: What was told with the result: (d,), or (k, d), NaN where it is not known. None if nothing was.
     """
 
     id: int
@@ -66,6 +69,7 @@ class Run:
     age: float
     told: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     seed: int | None = None
+    gradient: np.ndarray | None = None
 
     def __repr__(self) -> str:
         return f"Run(id={self.id}, inputs={self.inputs}, y={self.y}, status={self.status!r})"
@@ -79,7 +83,7 @@ class Run:
 
     def _state(self) -> tuple:
         results = self.y.values() if isinstance(self.y, dict) else [self.y]
-        values = (np.asarray(value, dtype=float).tobytes() for value in (*results, self.noise))
+        values = (np.asarray(value, dtype=float).tobytes() for value in (*results, self.noise, self.gradient))
         return self.id, self.inputs, self.status, self.message, self.owner, *values
 
 
@@ -116,6 +120,7 @@ def as_runs(records: Sequence[Record], settings: Settings, now: float) -> list[R
             age=max(0.0, now - record.time),
             told=_as_told(record, settings) if fields and record.status == "done" else {},
             seed=record.seed,
+            gradient=_gradient_of(record),
         )
         for record, x in zip(records, X, strict=True)
     ]
@@ -131,6 +136,12 @@ def shaped(value: float | None, shape: tuple[int, ...]) -> Any:
 def _as_told(record: Record, settings: Settings) -> dict[str, Any]:
     pairs = zip(settings.output_names, record.y, strict=True)
     return {name: tuple(y.told.values) for name, y in pairs if isinstance(y, FieldResult) and y.own}
+
+
+def _gradient_of(record: Record) -> np.ndarray | None:
+    if record.gradient is None or record.status != "done":
+        return None
+    return np.array(record.gradient if len(record.gradient) > 1 else record.gradient[0], dtype=float)
 
 
 def _shown(values: Values) -> float | np.ndarray | None:

@@ -24,6 +24,7 @@ class Table(NamedTuple):
     asked: np.ndarray  # (n, d): X before any rounding by the user, so exactly the rows taken from a pool or design
     aside: np.ndarray  # (n, k): whether the result is an outlier, which no fit sees
     results: np.ndarray  # (n, k) of objects: `y` as the ledger has it, where a field is more than its largest value
+    gradient: np.ndarray  # (n, k, d), NaN where it is not known; or (n, k, 0) if no run has any
     settings: Settings  # as they stood
 
     def only(self, rows: slice | np.ndarray) -> "Table":
@@ -82,7 +83,11 @@ def as_table(records: Sequence[Record], settings: Settings) -> Table:
     ids = np.array([record.id for record in records], dtype=int)
     results = np.array([record.y for record in records], dtype=object).reshape(-1, k)
     results[status != "done"] = None
-    arrays = ids, X, y, noise, status, asked, set_aside(records, settings), results
+    told = [row for row, record in enumerate(records) if record.gradient and record.status == "done"]
+    gradient = np.full((len(ids), k, space.dimension * bool(told)), np.nan)
+    for row in told:
+        gradient[row] = np.array(records[row].gradient, dtype=float)
+    arrays = ids, X, y, noise, status, asked, set_aside(records, settings), results, gradient
     for array in arrays:
         array.flags.writeable = False
     return Table(*arrays, settings)

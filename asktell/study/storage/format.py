@@ -12,7 +12,7 @@ from asktell.study.definition.outputs import Field
 from asktell.study.definition.settings import Settings
 from asktell.study.runs.fields import FieldResult
 from asktell.study.runs.ledger import Amendment, Event, Version
-from asktell.study.runs.records import STATUSES, Point, Record, Values
+from asktell.study.runs.records import STATUSES, Gradients, Point, Record, Values
 
 VERSION = 3
 _SINCE_FORMAT_2 = ("logs", "units", "fields", "since", "amended")
@@ -24,9 +24,16 @@ def encode_settings(settings: Settings) -> bytes:
     return _lines({"format": number, "token": _token(), **fields})
 
 
-def in_format_of(settings: Settings, content: bytes) -> bytes | None:
-    """A study's first settings under the number of the format that these later ones need; None if they have it."""
-    stored, number = json.loads(content), _format_of(settings)
+def format_for(event: Event) -> int:
+    """The oldest format that can hold it."""
+    if any(run.gradient for run in (event.runs if isinstance(event, Amendment) else event)):
+        return 3
+    return _format_of(event.version.settings) if isinstance(event, Amendment) else 1
+
+
+def in_format(number: int, content: bytes) -> bytes | None:
+    """A study's first settings under the `number` of a later format; None if they have it."""
+    stored = json.loads(content)
     return None if stored["format"] >= number else _lines(stored | {"format": number})
 
 
@@ -96,6 +103,7 @@ def _runs_from_json(entries: list[dict[str, Any]], settings: Settings, arrays: P
             stored.get("owner"),
             stored.get("trusted") is True or None,
             None if stored.get("seed") is None else int(stored["seed"]),
+            _gradient(stored, k, settings.space.dimension),
         )
         if type(run.id) is not int or run.id < 1 or run.status not in STATUSES:
             raise ValueError(f"a run has the id {run.id!r} and the status {run.status!r}")
@@ -132,6 +140,13 @@ def _values(stored: dict[str, Any], name: str, k: int) -> Values:
     if len(values) != k or not all(value is None or math.isfinite(value) for value in values):
         raise ValueError(f"{name} of run {stored['id']} is not {k} number(s)")
     return values
+
+
+def _gradient(stored: dict[str, Any], k: int, d: int) -> Gradients | None:
+    if "gradient" not in stored:
+        return None
+    rows = zip(stored["gradient"], range(k), strict=True)
+    return tuple(_values(stored | {"gradient": row}, "gradient", d) for row, _ in rows)
 
 
 def _token() -> str:

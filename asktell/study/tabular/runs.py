@@ -16,6 +16,7 @@ from asktell.study.runs.records import Point, Record, Values, as_points, shaped
 from asktell.study.study import Study
 from asktell.study.tabular.foreign import check_ids
 from asktell.study.tabular.wide import field_reader, node_labels
+from asktell.study.telling.gradients import as_gradients, from_columns, gradient_columns, gradients_by_column
 from asktell.study.telling.matching import Told
 from asktell.study.telling.rounding import find_originals
 from asktell.tables.cells import Cells
@@ -47,7 +48,7 @@ class Columns(NamedTuple):
 
 
 def columns_of(study: Study, *, units: bool = False) -> dict[str, list[Any]]:
-    """Every run, by column: id, the inputs, the outputs, their noise and seeds if they have any, status and message."""
+    """Every run, by column: id, the inputs, the outputs, any noise, derivatives and seeds, status and message."""
     runs, settings, names = study.records, study.settings, Columns.of(study.settings)
     columns: dict[str, list[Any]] = {names.id: [run.id for run in runs]}
     for index, name in enumerate(settings.space.names):
@@ -65,6 +66,7 @@ def columns_of(study: Study, *, units: bool = False) -> dict[str, list[Any]]:
         levels = [run.noise[index] if run.status == "done" else None for run in runs]
         if any(level is not None for level in levels):
             columns[labels[index](name)] = levels
+    columns |= gradients_by_column(runs, settings)
     if any(run.seed is not None for run in runs):
         columns[names.seed] = [run.seed for run in runs]
     return columns | {names.status: [run.status for run in runs], names.message: [run.message for run in runs]}
@@ -88,7 +90,8 @@ def read_results(
     units = [kind.unit for kind in settings.kinds] * 2
     measured = dict(zip((*outputs, *names.noise), units, strict=True))
     others = measured | dict.fromkeys([names.id, names.status, names.message, *[names.seed] * any(settings.stochastic)])
-    cells = read_cells(source, settings.space, others, settings.fields)
+    derivatives = gradient_columns(settings)
+    cells = read_cells(source, settings.space, others | dict.fromkeys(derivatives), settings.fields)
     cells.refuse_other_units(measured)
     readers = {name: reader for name in settings.fields if (reader := field_reader(cells, settings, name, source))}
     if ignore_ids:
@@ -114,6 +117,15 @@ def read_results(
         _told(cells, row, status, outputs, names, readers)._replace(id=id, x=points.get(index), moved=moved)
         for index, (row, id, status) in enumerate(zip(rows, ids, statuses, strict=True))
     ]
+    if given := [name for name in derivatives if name in cells.columns]:
+        for index in (index for index, result in enumerate(told) if any(y is not None for y in result.y)):
+            table = from_columns(
+                {name: cells.number(rows[index], name) for name in given},
+                derivatives,
+                len(outputs),
+                settings.space.dimension,
+            )
+            told[index] = told[index]._replace(gradient=as_gradients(table[None], settings)[0])
     if not (has_inputs or trust_ids) and all(id in runs for id in ids):
         doubt = check_ids(cells, [runs[id or 0] for id in ids], settings)
         if doubt:

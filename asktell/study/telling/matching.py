@@ -13,7 +13,7 @@ from asktell.errors import InputError
 from asktell.study.definition.settings import Settings
 from asktell.study.runs.fields import FieldResult
 from asktell.study.runs.ledger import Ledger
-from asktell.study.runs.records import Point, Record, Values, as_array
+from asktell.study.runs.records import Gradients, Point, Record, Values, as_array
 from asktell.study.telling.rounding import Coordinates, find_originals
 
 SAME = 1e-14  # results this close are one result, cut to the 15 digits that a spreadsheet keeps
@@ -32,6 +32,7 @@ class Told(NamedTuple):
     where: str = ""  # its place in a file, for messages
     moved: bool = False  # the run of this id was made at `x`, and not where it was asked
     anew: bool = False  # a failed run was made again, so a new message replaces its old one
+    gradient: Gradients | None = None
 
 
 class Telling:
@@ -108,10 +109,11 @@ class Telling:
             if old.status == "retracted" and _same(old.y, row.y) and _has_any(row.y):
                 self._revived.append(id)
             new = old._replace(status=_status(row), y=row.y, noise=row.noise, message=row.message, trusted=None)
+            new = new._replace(gradient=row.gradient if _has_any(row.y) else None)
             if old.status == new.status == "failed":
                 new = old._replace(message=row.message if row.anew else old.message or row.message)
         elif _has_any(row.y) and _agree(old.y, row.y) and _agree(old.noise, row.noise):
-            new = old._replace(y=_fill(old.y, row.y), noise=_fill(old.noise, row.noise))
+            new = old._replace(y=_fill(old.y, row.y), noise=_fill(old.noise, row.noise), gradient=_merged(old, row))
         else:
             raise InputError(
                 f"{row.where}Run {id} already has the result {_text(old)}, which differs from {_text(row)}. "
@@ -127,7 +129,8 @@ class Telling:
         for id, row in enumerate(rows, self._ledger.next_id):
             x = row.x or ()
             asked = x if row.status else None
-            self.changes[id] = Record(id, row.status or _status(row), now, x, row.y, row.noise, asked, row.message)
+            run = Record(id, row.status or _status(row), now, x, row.y, row.noise, asked, row.message)
+            self.changes[id] = run._replace(gradient=row.gradient if run.status == "done" else None)
 
     def _warn_of_copies(self, new: list[Told]) -> None:
         """Equal results of a stochastic simulator count as new runs. But a whole table seldom comes out the same."""
@@ -258,6 +261,15 @@ def _same(old: Values, new: Values) -> bool:
 
 def _fill(old: Values, new: Values) -> Values:
     return tuple(b if a is None else a for a, b in zip(old, new, strict=True))
+
+
+def _merged(run: Record, row: Told) -> Gradients | None:
+    """The derivatives of both: an adjoint may be solved later than its run."""
+    if run.gradient is None or row.gradient is None:
+        return run.gradient or row.gradient
+    if not all(map(_agree, run.gradient, row.gradient)):
+        raise InputError(f"{row.where}Run {run.id} already has another gradient. Retract it, and then tell it again.")
+    return tuple(map(_fill, run.gradient, row.gradient))
 
 
 def _text(result: Record | Told) -> str:

@@ -10,6 +10,7 @@ from asktell.study.definition.settings import Settings
 from asktell.study.runs.ledger import Ledger
 from asktell.study.runs.records import Point, as_points
 from asktell.study.telling.alignment import aligned
+from asktell.study.telling.gradients import parse_gradients
 from asktell.study.telling.matching import Told
 from asktell.study.telling.results import parse_noise, parse_results
 from asktell.study.telling.rounding import find_originals
@@ -24,22 +25,23 @@ class Parser:
     def __init__(self, ledger: Ledger, seen: int) -> None:
         self._ledger, self._versions, self._seen = ledger, ledger.versions, seen
 
-    def by_point(self, X: Any, y: Any, noise: Any) -> list[Told]:
-        X, y, noise = aligned(list(X) if isinstance(X, Iterator) else X, y, noise)
+    def by_point(self, X: Any, y: Any, noise: Any, gradient: Any = None) -> list[Told]:
+        X, y, noise, gradient = aligned(list(X) if isinstance(X, Iterator) else X, y, noise, gradient)
 
         def parse(settings: Settings) -> list[Told]:
             points = as_points(settings.space.parse(X), settings.space)
             values = parse_results(y, len(points), settings.outputs, settings.kinds)
             levels = parse_noise(noise, len(points), settings.outputs)
-            return [Told(None, *row) for row in zip(points, values, levels, strict=True)]
+            rows = zip(points, values, levels, parse_gradients(gradient, len(points), settings), strict=True)
+            return [Told(None, x, y, noise, gradient=slopes) for x, y, noise, slopes in rows]
 
         return self.in_any_terms(parse, labels_in(X) + labels_in(y))
 
-    def by_id(self, id: int, y: Any, noise: Any, message: str | None, x: Any) -> list[Told]:
+    def by_id(self, id: int, y: Any, noise: Any, message: str | None, x: Any, gradient: Any = None) -> list[Told]:
         def parse(settings: Settings) -> list[Told]:
             (values,) = parse_results(y, 1, settings.outputs, settings.kinds)
             (levels,) = parse_noise(noise, 1, settings.outputs)
-            return [Told(id, None, values, levels, message)]
+            return [Told(id, None, values, levels, message, gradient=parse_gradients(gradient, 1, settings)[0])]
 
         (told,) = self.in_any_terms(parse, labels_in(y))
         return [told if x is None else told._replace(x=self.changed_point(id, x), moved=True)]

@@ -17,6 +17,7 @@ class Capabilities:
         extrapolates: It may know the response along directions that no run explores, so no layer adds variance there.
         shares_kernels: A field's principal components may share GP hyperparameters, in place of a fit to each.
         portable: A posterior fitted on one device may be copied to another.
+        gradients: Gradient-enhanced GPs may join it, where the results come with their gradients.
     """
 
     differentiable: bool = True
@@ -25,6 +26,7 @@ class Capabilities:
     extrapolates: bool = True
     shares_kernels: bool = False
     portable: bool = False
+    gradients: bool = False
 
 
 def capabilities_of(surrogate: Any) -> Capabilities:
@@ -35,6 +37,7 @@ def capabilities_of(surrogate: Any) -> Capabilities:
         extrapolates=not getattr(surrogate, "hedged", not own.extrapolates),
         shares_kernels=getattr(surrogate, "banded", own.shares_kernels),
         portable=own.portable and type(surrogate).__module__.startswith("asktell."),
+        gradients=own.gradients,
     )
 
 

@@ -36,6 +36,7 @@ class Data:
     ids: Tensor | None = None  # (n,) of the runs, by which one fit recognises those of another
     region: Tensor | None = None  # (r, D) points that stand for where the surrogate will be used
     raw: bool = field(default=False, kw_only=True)  # a layer needs a smooth covariance, and will calibrate it itself
+    gradient: Tensor | None = field(default=None, kw_only=True)  # (n, D) of `y` in `X`; NaN where it is not known
     averages: bool = field(default=False, kw_only=True)  # `y` is of random draws, whose mean is wanted
     unseen: float = field(default=0.0, kw_only=True)  # mean square error there that no held-out run can show
 
@@ -60,7 +61,10 @@ class Data:
         """The same data with only `rows` (indices or a mask), and no warm start."""
         rows = torch.as_tensor(rows, device=self.X.device)
         ids = None if self.ids is None else self.ids[rows]
-        return replace(self, X=self.X[rows], y=self.y[rows], noise=self.noise[rows], warm=None, ids=ids)
+        gradient = None if self.gradient is None else self.gradient[rows]
+        return replace(
+            self, X=self.X[rows], y=self.y[rows], noise=self.noise[rows], warm=None, ids=ids, gradient=gradient
+        )
 
 
 class HeldOut(NamedTuple):

@@ -23,9 +23,16 @@ class Transform(ABC):
         """y and dy/dz."""
 
     def of(self, data: Data) -> Data:
-        """`data` on the scale z, with any declared noise to first order."""
+        """`data` on the scale z, with any declared noise to first order, and any gradient by the chain rule."""
         z, slope = self.transform(data.y)
-        return replace(data, y=z, noise=data.noise * slope.square())
+        noise = _scaled(data.noise, slope.square())
+        gradient = None if data.gradient is None else _scaled(data.gradient, slope[:, None])
+        return replace(data, y=z, noise=noise, gradient=gradient)
+
+
+def _scaled(values: Tensor, factor: Tensor) -> Tensor:
+    """Their product. A NaN, which is not known, stays out of the derivative in `factor`."""
+    return torch.where(values.isnan(), values, values.nan_to_num() * factor)
 
 
 @dataclass(frozen=True)

@@ -80,6 +80,17 @@ class Whole(Factor):
     def inverse(self) -> Tensor:
         return torch.cholesky_inverse(self.L).mT
 
+    def inverse_transposed(self) -> Tensor:
+        """L⁻ᵀ. Block by block it skips the zeros, and takes a third of the work of a solve."""
+        L, found = self.L, torch.eye(len(self.L), dtype=self.L.dtype, device=self.L.device)
+        for start in range(0, len(L), 2 * STRIP):
+            own = slice(start, start + 2 * STRIP)
+            for first in range(0, start, 2 * STRIP):
+                rows = slice(first, first + 2 * STRIP)
+                found[rows, own] = -found[rows, first:start] @ L[own, first:start].T
+            found[: own.stop, own] = lower_solve(L[own, own], found[: own.stop, own].T).T
+        return found
+
 
 @dataclass(eq=False)
 class _Strip:

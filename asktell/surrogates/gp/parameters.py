@@ -13,7 +13,7 @@ class Range(NamedTuple):
 
     low: float = -30.0
     high: float = 30.0
-    centre: float = 0.0
+    centre: Any = 0.0  # or one for each entry
     spread: float = math.inf
 
 

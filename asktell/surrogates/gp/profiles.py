@@ -21,6 +21,10 @@ class Profile(ABC):
     def with_slope(self, s: Tensor) -> tuple[Tensor, Tensor]:
         """The correlation, and its derivative in s over `slope_at_zero`. Overwrites `s`; not for autograd."""
 
+    def derivatives(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        """The first and the second in s, of a profile that is smooth enough for gradients to be observed."""
+        raise NotImplementedError
+
     def __call__(self, s: Tensor) -> Tensor:
         """The correlation, with first and second derivatives that are right at zero distance too. May overwrite `s`."""
         if not s.requires_grad:
@@ -48,6 +52,10 @@ class Gaussian(Profile):
         value = _decay(s.mul_(-BITS / 2))
         return value, value
 
+    def derivatives(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        value = self.value(s.clamp(0, 120))
+        return value / -2, value / 4
+
 
 class Matern52(Profile):
     slope_at_zero = -5 / 6
@@ -61,6 +69,11 @@ class Matern52(Profile):
         decay = _decay(r * (-BITS * math.sqrt(5)))
         slope = torch.addcmul(decay, r, decay, value=math.sqrt(5), out=r)
         return torch.addcmul(slope, s, decay, value=5 / 3, out=s), slope
+
+    def derivatives(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        r = torch.sqrt(5 * s.clamp(1e-24, 700))
+        decay = torch.exp(-r)
+        return -5 / 6 * (1 + r) * decay, 25 / 12 * decay
 
 
 class Matern32(Profile):

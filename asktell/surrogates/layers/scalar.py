@@ -9,6 +9,8 @@ from asktell.surrogates.core.data import Data
 from asktell.surrogates.core.posterior import Posterior, Surrogate
 from asktell.surrogates.core.transforms import Standardisation, Transformed
 from asktell.surrogates.layers.extrapolation import Extrapolated, Unexplored
+from asktell.surrogates.layers.gradients import fit_with_gradients
+from asktell.surrogates.stack import Stack
 
 
 def fit_scalar(surrogate: Surrogate, data: Data, unexplored: Unexplored | None = None) -> Posterior:
@@ -23,10 +25,18 @@ def fit_scalar(surrogate: Surrogate, data: Data, unexplored: Unexplored | None =
         standard = transform.of(data) if spread > 1e-12 else replace(transform.of(data), y=torch.zeros_like(data.y))
         return Transformed(fit_scalar(surrogate, standard, unexplored), data, transform)
     if capabilities_of(surrogate).extrapolates or not (unexplored := unexplored or Unexplored(data)).gaps:
-        return checked(surrogate.fit(data))
+        return _fitted(surrogate, data)
     return Extrapolated(
-        checked(surrogate.fit(replace(data, region=unexplored.region, unseen=unexplored.interactions))), unexplored
+        _fitted(surrogate, replace(data, region=unexplored.region, unseen=unexplored.interactions)), unexplored
     )
+
+
+def _fitted(surrogate: Surrogate, data: Data) -> Posterior:
+    if not isinstance(surrogate, Stack):  # a layer passes any gradients on
+        return checked(surrogate.fit(data))
+    if data.gradient is None or data.gradient.isnan().all():
+        return checked(surrogate.fit(replace(data, gradient=None)))
+    return checked(fit_with_gradients(surrogate, data))
 
 
 def checked(posterior: Posterior) -> Posterior:

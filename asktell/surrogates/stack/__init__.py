@@ -21,7 +21,9 @@ class Stack(BuiltIn):
     """
 
     name: ClassVar[str] = "auto"
-    _capabilities = Capabilities(extrapolates=False, shares_kernels=True, threadsafe=True, portable=True)
+    _capabilities = Capabilities(
+        extrapolates=False, shares_kernels=True, threadsafe=True, portable=True, gradients=True
+    )
 
     def fit(self, data: Data) -> Posterior:
         if len(data.y) < 4 or not data.y.any():

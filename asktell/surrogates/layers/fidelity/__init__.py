@@ -43,7 +43,8 @@ class _Joint(PreparedPosterior):
         ignored = model.ignored is not None and model.ignored.any()
         self._ignored = torch.as_tensor(model.ignored, device=data.X.device) if ignored else None
         (Z, self._levels), count = self._split(data.X), len(self._columns)
-        bare = replace(data, X=Z, region=region_of(data)[:, self._inputs])
+        gradient = None if data.gradient is None else data.gradient[:, self._inputs]
+        bare = replace(data, X=Z, region=region_of(data)[:, self._inputs], gradient=gradient)
         warm: Any = data.warm if isinstance(data.warm, list) and len(data.warm) == count else [None] * count
         parts = [replace(bare.subset(self._levels == level), warm=warm[level]) for level in range(count)]
         first, *others = sorted(range(count), key=lambda level: not len(parts[level].y))

@@ -168,7 +168,10 @@ class Tier(Level):
         slopes = [0.0] + [line * self.spread / self._cheaper[1]] * (n >= 8 + 2 * width and abs(line) > 0.1)
         cheaper, warm = self._parent_mean(data.X), dict(enumerate(data.warm if isinstance(data.warm, list) else []))
         fits = [
-            fit_scalar(surrogate, replace(data, y=data.y - slope * cheaper, warm=warm.get(k)))
+            fit_scalar(
+                surrogate,
+                replace(data, y=data.y - slope * cheaper, gradient=None if slope else data.gradient, warm=warm.get(k)),
+            )
             for k, slope in enumerate(slopes)
         ]
         residuals = torch.stack([data.y - self.held_out.mean, *(fit.calibrator.residuals for fit in fits)], 1)

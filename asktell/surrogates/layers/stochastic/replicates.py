@@ -38,6 +38,9 @@ class Replicates:
         rises = runs.y - firsts.y[place]
         rise = _totals(place, rises) / _totals(place, torch.ones_like(rises))
         means = replace(firsts, y=firsts.y + rise, warm=runs.warm, noise=torch.full_like(rise, torch.nan))
+        if runs.gradient is not None:
+            known = _totals(place, runs.gradient.isfinite().to(rise))
+            means = replace(means, gradient=_totals(place, runs.gradient.nan_to_num()) / known)
         return cls(means, place, (rises - rise[place])[:, None], runs.noise)
 
     @classmethod

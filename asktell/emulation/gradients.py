@@ -1,0 +1,75 @@
+"""Which of an output's gradients a fit may use, and what its user is told of the others."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from asktell.study import Table
+from asktell.study.definition.recipes import describe
+from asktell.surrogates import Data
+from asktell.surrogates.layers.gradients.faults import Correction, correction_of
+
+_ALIKE = 1.3  # factors within this of each other are taken for one
+_USELESS = 0.8  # an inferred error, over the derivatives' own size
+
+
+def screened(data: Data, table: Table, k: int, usable: bool) -> tuple[Data, list[str]]:
+    """The `data` of output `k` less its wrong gradients, or all if they are not `usable`; and a sentence if so."""
+    settings, name = table.settings, table.settings.output_names[k]
+    if data.gradient is None:
+        return data, []
+    if not usable:
+        return replace(data, gradient=None), [
+            f"The surrogate {describe(settings.surrogate)} cannot use gradients. The study keeps them, "
+            'and surrogate="auto" would use them.'
+        ]
+    found = correction_of(data, settings.space.unit_slope(table.X[~np.isnan(table.usable[:, k])]))
+    if found is None:
+        return data, []
+    names, told = np.array(settings.space.names)[settings.space.owner], data.gradient.isfinite().any(0).cpu().numpy()
+    return replace(data, gradient=data.gradient.masked_fill(data.X.new_tensor(found.wrong).bool(), np.nan)), [
+        f"The gradient of {name} disagrees with the results: {_fault(found, names, told)}. The surrogate leaves those "
+        "derivatives out. To mend them, retract the runs and tell them again."
+    ]
+
+
+def _fault(found: Correction, names: np.ndarray, told: np.ndarray) -> str:
+    moved, scaled = np.flatnonzero(found.moved), found.wrong & ~found.moved
+    parts = []
+    if len(moved):
+        pairs = [f"the one told for {names[found.sources[j]]} is along {names[j]}" for j in moved[:3]]
+        parts.append(f"its columns are in the wrong order, as {' and '.join(pairs)}" + ", and so on" * (len(moved) > 3))
+    factors = 1 / found.factors
+    flipped = scaled & (factors < -1 / _ALIKE) & (factors > -_ALIKE)
+    if flipped.any():
+        parts.append(f"it has the wrong sign{_along(flipped, names, told)}")
+    if len(sizes := factors[scaled & ~flipped]):
+        low, high = (f"{each:.2g}" for each in (sizes.min(), sizes.max()))
+        factor = low if low == high else f"{low} to {high}"
+        parts.append(f"it has the wrong scale{_along(scaled & ~flipped, names, told)}, by a factor of about {factor}")
+    return "; and ".join(parts)
+
+
+def _along(columns: np.ndarray, names: np.ndarray, told: np.ndarray) -> str:
+    return "" if columns[told].all() else f" along {', '.join(names[columns])}"
+
+
+def errors_in(state: Any, table: Table) -> np.ndarray:
+    """(d,) the derivatives' inferred relative errors, from the `state` of a fit; NaN where it has none."""
+    space, errors = table.settings.space, np.full(table.settings.space.dimension, np.nan)
+    if isinstance(state, dict) and (found := state.get("mean", state)) and "gradient_error" in found:
+        errors[space.owner[space.ordered]] = np.array(found["gradient_error"], dtype=float)[space.ordered]
+    return errors
+
+
+def doubts(state: Any, table: Table, k: int) -> list[str]:
+    """A sentence if the fit has found the derivatives along some inputs to be mostly error."""
+    names, errors = np.array(table.settings.space.names), errors_in(state, table)
+    if not (useless := errors > _USELESS).any():
+        return []
+    return [
+        f"The gradient of {table.settings.output_names[k]}{_along(useless, names, np.isfinite(errors))} does not fit "
+        "a smooth response with these results, so it counts for little. Check its sign, its scale and the order of "
+        "its columns."
+    ]

@@ -1,0 +1,61 @@
+"""Results that come with their gradients, as a layer around the default surrogate.
+
+Gradient-enhanced Gaussian processes are stacked with the fit to the results alone, by held-out runs. So gradients that
+do not help are left out. `faults` finds those that have the wrong sign, scale or order.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from asktell.surrogates.core.data import Data
+from asktell.surrogates.core.posterior import Posterior, Surrogate
+from asktell.surrogates.core.schedule import Schedule
+from asktell.surrogates.core.wrappers import Calibrated
+from asktell.surrogates.gp import GP
+from asktell.surrogates.layers.gradients.fitting import MEMBERS, GradientFit
+from asktell.surrogates.layers.gradients.observations import MOST_OBSERVED
+from asktell.surrogates.stack.posterior import StackPosterior, error_of
+from asktell.surrogates.stack.selection import IN_CONTENTION
+from asktell.waiting import counted
+
+# Limits on time. Past so many observations only the first member is fitted, with less effort; and if it is far better
+# than a plain Gaussian process on the results alone, that stands in for the default.
+_LARGE, _EFFORT, _FAR_BETTER = 1500, 0.6, 2.0
+
+
+def fit_with_gradients(surrogate: Surrogate, data: Data) -> Posterior:
+    """The state of the posterior has the `gradient_error` of the best member, for each column."""
+    assert data.gradient is not None
+    state = data.warm if isinstance(data.warm, dict) and "gradients" in data.warm else {"results": data.warm}
+    schedule, vectors = Schedule(len(data.y), state.get("schedule")), state.get("gradients")
+    if schedule.due("cold") or not (isinstance(vectors, dict) and vectors.keys() & MEMBERS.keys()):
+        vectors = dict.fromkeys(MEMBERS)
+        schedule.done("cold")
+    large = int(data.gradient.isfinite().sum()) + len(data.y) > _LARGE
+    fits = _fitted(data, vectors, large) if 3 <= len(data.y) < MOST_OBSERVED // 2 and data.y.any() else {}
+    best = min(fits.values(), key=lambda fit: fit.error, default=None)
+
+    results = replace(data, gradient=None, warm=state.get("results"))
+    plain: Posterior | None = Calibrated(GP().fit(results)) if large else None
+    if plain is None or best is None or _FAR_BETTER * best.error > error_of(plain):
+        plain = surrogate.fit(results)
+    better = {name: fit.posterior for name, fit in fits.items() if fit.error < error_of(plain)}
+    found = StackPosterior(data, {"results": plain, **better}) if better else plain
+    found.state = {"results": plain.state, "schedule": schedule.state, "gradients": {}}
+    if best is not None:
+        found.state["gradients"] = {
+            name: fit.vector for name, fit in fits.items() if fit.error <= IN_CONTENTION * best.error
+        }
+        found.state["gradient_error"] = [each if math.isfinite(each) else None for each in best.gradient_error.tolist()]
+    return found
+
+
+def _fitted(data: Data, vectors: dict[str, Any], large: bool) -> dict[str, GradientFit]:
+    """The members that are named in `vectors` and could be fitted."""
+    fits = {}
+    for name in counted([name for name in MEMBERS if name in vectors][: 1 if large else None], "model"):
+        with suppress(ArithmeticError):
+            fits[name] = GradientFit(MEMBERS[name], data, vectors[name], _EFFORT if large else 1)
+    return fits
