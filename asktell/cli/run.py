@@ -46,7 +46,7 @@ def run(folder: str, command: tuple[str, ...], *, slurm: bool, quiet: bool, **op
     Each run has a folder in STUDY/runs. In COMMAND and in templates, {name} stands for an input. Of a case folder, the
     files that end in .template are filled in. The result is read from stdout or from --result-file: a table's last row,
     lines of NAME = VALUE, or a last line of numbers. The same command again resumes. After Ctrl-C or SIGTERM the exit
-    status is 130.
+    status is 130. For an adjoint's own file, add --result-file gradient=FILE.
 
     \b
     Examples:
@@ -91,6 +91,9 @@ def run(folder: str, command: tuple[str, ...], *, slurm: bool, quiet: bool, **op
 
 def _result_files(texts: Sequence[str], outputs: Sequence[str]) -> dict[str, str] | str | None:
     """By output, if any is named. A file without a name is for the rest."""
-    named = {name: file for name, equals, file in (text.partition("=") for text in texts) if equals and name in outputs}
+    from asktell.drivers.command import GRADIENT
+
+    pairs = (text.partition("=") for text in texts)
+    named = {name: file for name, equals, file in pairs if equals and name in (*outputs, GRADIENT)}
     rest = [text for text in texts if not ("=" in text and text.partition("=")[0] in named)][-1:]
-    return {name: file for name in outputs for file in rest} | named if named else next(iter(rest), None)
+    return {name: file for name in outputs or ("y",) for file in rest} | named if named else next(iter(rest), None)

@@ -10,6 +10,7 @@ import shutil
 import subprocess
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
@@ -29,7 +30,7 @@ from asktell.tables.fields import Wanted
 from asktell.tables.latest import Result
 
 FilePath = str | os.PathLike[str]
-_GRADIENT = "gradient"  # in `result_file`
+GRADIENT = "gradient"  # in `result_file`, unless an output has that name
 
 
 class KilledError(SimulatorError):
@@ -132,7 +133,7 @@ class Command:
         for text in self._arguments + bodies:
             placeholders.fill(text, values)
         derivatives = gradient_columns(settings)
-        if strange := [name for name in self._own_files if name not in (*settings.output_names, _GRADIENT)]:
+        if strange := [name for name in self._own_files if name not in (*settings.output_names, GRADIENT)]:
             raise InputError(f"result_file names {strange[0]!r}. The outputs are {', '.join(settings.output_names)}.")
         if strange := [name for name in self._renamed.values() if outputs and name not in (*outputs, *derivatives)]:
             raise InputError(f"Cannot rename to {strange[0]!r}. The outputs are {', '.join(outputs or ())}.")
@@ -165,13 +166,12 @@ class Command:
     ) -> Outcome:
         (values, doubt), folder = self._launch(point, {"id": run_id, **seed})
         outcome = outcome_of(values, expected)
-        file = self._own_files.get(_GRADIENT, self._result_file)
-        if outcome.succeeded and self._pattern is None:
+        promised = GRADIENT in self._own_files and GRADIENT not in self._units
+        if outcome.succeeded and (promised or self._pattern is None):
+            file = self._own_files[GRADIENT] if promised else self._result_file
             try:
                 path = folder / placeholders.fill(file, {"id": run_id, **seed} | _by_name(point))
-                if slopes := read_derivatives(
-                    path, expected.derivatives, self._derivatives, _GRADIENT in self._own_files
-                ):
+                if slopes := read_derivatives(path, expected.derivatives, self._derivatives, promised):
                     gradient = from_columns(slopes, expected.derivatives, len(expected.kinds), expected.inputs)
                     outcome = replace(outcome, gradient=gradient.tolist())
             except SimulatorError as error:
@@ -203,12 +203,18 @@ class Command:
             last_words = tail(folder / "stderr.txt") or tail(folder / "stdout.txt")
             error = KilledError if was_killed(status) else SimulatorError
             raise error(f"The program {describe_exit(status)} in {folder}" + (f": {last_words}" if last_words else "."))
-        if not (self._fields or self._own_files.keys() - ({_GRADIENT} - self._units.keys())):
-            path = folder / files[self._result_file]
-            return read_result(path, self._pattern, self._outputs, self._renamed, self._units), folder
+        if self._fields or self._own_files.keys() - ({GRADIENT} - self._units.keys()):
+            return self._read_each(folder, files), folder
+        if self._own_files and not self._units:  # in a trial, no study says whether an output is named "gradient"
+            with suppress(SimulatorError):
+                return self._read_each(folder, files), folder
+        path = folder / files[self._result_file]
+        return read_result(path, self._pattern, self._outputs, self._renamed, self._units), folder
+
+    def _read_each(self, folder: Path, files: Mapping[str, str]) -> Result:
         names = self._units or self._own_files
         paths = {name: folder / files[self._own_files.get(name, self._result_file)] for name in names}
-        return read_each(paths, self._fields, self._pattern, self._renamed, self._units), folder
+        return read_each(paths, self._fields, self._pattern, self._renamed, self._units)
 
     def _execute(self, arguments: list[str], folder: Path) -> int:
         with (folder / "stdout.txt").open("wb") as stdout, (folder / "stderr.txt").open("wb") as stderr:

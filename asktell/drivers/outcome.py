@@ -13,7 +13,7 @@ from asktell.study import Output
 from asktell.study.runs.fields import FieldResult
 from asktell.study.telling.gradients import from_columns
 from asktell.study.telling.results import parse_results
-from asktell.tables.names import RESULT_NAMES, key
+from asktell.tables.names import RESULT_NAMES, Names
 
 
 @dataclass(frozen=True)
@@ -59,22 +59,29 @@ class Expected(NamedTuple):
 
 def outcome_of(result: Any, expected: Expected) -> Outcome:
     """A gradient may be the second of a pair, as from JAX's `value_and_grad`; or in a dict, by names like "dy_dx"."""
-    if isinstance(result, tuple) and len(result) == 2 and isinstance(_plain(result[1]), list | dict):
-        with suppress(SimulatorError):  # or else the pair is the outputs themselves
-            if (first := _of_results(result[0], expected)).complete or (
-                not first.succeeded and len(expected.kinds) == 1
-            ):
-                return replace(first, gradient=_plain(result[1]))
-    names = {key(name): name for name in expected.derivatives}
-    if not isinstance(result, Mapping) or not (
-        found := {each: names[key(str(each))] for each in result if key(str(each)) in names}
-    ):
+    try:  # first, as a pair may be the results themselves, such as a curve's coordinates and values
+        return _with_derivatives(result, expected)
+    except SimulatorError:
+        is_pair = isinstance(result, tuple) and len(result) == 2
+        if is_pair and expected.derivatives and isinstance(_plain(result[1]), list | dict | None):
+            with suppress(SimulatorError):
+                return replace(_of_results(result[0], expected), gradient=_plain(result[1]))
+        raise
+
+
+def _with_derivatives(result: Any, expected: Expected) -> Outcome:
+    if not isinstance(result, Mapping) or (len(result) == 1 and expected.names is None):
         return _of_results(result, expected)
-    values = {name: _numbers(result[each])[0] for each, name in found.items()}
-    gradient = from_columns(values, expected.derivatives, len(expected.kinds), expected.inputs).tolist()
-    return replace(
-        _of_results({each: value for each, value in result.items() if each not in found}, expected), gradient=gradient
-    )
+    names, values, rest = Names(dict.fromkeys(expected.derivatives)), {}, dict(result)
+    for label, value in result.items():
+        if label not in (expected.names or ()) and len(meanings := names.meanings(str(label))) == 1:
+            del rest[label]
+            with suppress(SimulatorError, ValueError):  # like any other extra, it may hold a profile or a remark
+                (values[meanings[0].name],) = _numbers(value)
+    if len(rest) == len(result):
+        return _of_results(result, expected)
+    gradient = from_columns(values, expected.derivatives, len(expected.kinds), expected.inputs)
+    return replace(_of_results(rest, expected), gradient=gradient.tolist())
 
 
 def _plain(gradient: Any) -> Any:

@@ -4,7 +4,7 @@ import codecs
 import os
 import re
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +57,7 @@ def read_each(
         except SimulatorError as error:
             values, doubt = {}, str(error)
         values = dict(zip(names, values, strict=True)) if isinstance(values, list) else values
-        found |= {name: values[name] for name in names if name in values}
+        found |= {name: value for name, value in values.items() if name in names or (pattern and name not in paths)}
         doubts += [doubt] if doubt else []
     if not found:
         raise SimulatorError(" ".join(doubts) or "The program gave none of the outputs.")
@@ -65,12 +65,15 @@ def read_each(
 
 
 def read_derivatives(path: Path, names: Collection[str], renamed: dict[str, str], promised: bool) -> dict[str, float]:
-    """Those of the `names` that the file has. Unless they are `promised`, it is first searched for the look of one."""
-    if not (promised or renamed or (names and path.is_file() and _mentions(path, names))):
+    """Those of the `names` that the file has. Unless they are `promised` or `renamed`, a log may only speak of them."""
+    if not (promised or renamed):
+        with suppress(SimulatorError):
+            return read_derivatives(path, names, {}, True) if path.is_file() and _mentions(path, names) else {}
         return {}
-    values = read_result(path, None, tuple(names), renamed, {}).values
+    with _reporting(path):
+        values = read_latest(path, tuple(names), renamed, {}, by_name=True).values
     if not isinstance(values, dict):
-        raise SimulatorError(f"{path} does not end in derivatives by name, such as {next(iter(names))}.")
+        raise SimulatorError(f"{path} does not end in derivatives by name, such as {next(iter(names), 'dy_dx')}.")
     return values
 
 

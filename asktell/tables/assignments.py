@@ -12,7 +12,7 @@ from asktell.tables.numbers import is_number, parse_number
 from asktell.tables.sheet import Row, Sheet
 from asktell.tables.status import is_status, sounds_alarm
 
-_SPACING = str.maketrans("", "", " \t_-/")
+_SPACING = str.maketrans("", "", " \t_-")
 _LONGEST = 2000  # characters in a line
 _VALUE = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|((?:[^\s,;|]|,(?=[0-9]))*))(.*)""", re.DOTALL)
 _MORE_DIGITS = re.compile(r"\s*(?:,|e|[x×*]\s*10\^?)?\s*[-+]?\.?[0-9]", re.IGNORECASE)
@@ -87,7 +87,7 @@ def refuse_alarms(lines: list[str], end: int, source: str, remedy: str) -> None:
 def mentions(line: str, names: Names) -> bool:
     """A quick test that spares most lines of a long log a closer look."""
     letters = (line.casefold() if line.isascii() else key(line)).translate(_SPACING)
-    return any(name.translate(_SPACING) in letters for name in names.keys)
+    return any(name.replace("_", "").replace("-", "") in letters for name in names.keys)
 
 
 def _pairs(line: str, names: Names) -> Iterator[tuple[str, str, str]]:

@@ -38,9 +38,14 @@ class Result(NamedTuple):
     doubt: str | None = None
 
 
-def read_latest(path: Path, outputs: tuple[str, ...] | None, renamed: dict[str, str], units: Units) -> Result:
-    """The result in `path`. Without the names of `outputs`, it is every number in the row."""
-    reader, name = _Reader(path, outputs, renamed, units), str(path)
+def read_latest(
+    path: Path, outputs: tuple[str, ...] | None, renamed: dict[str, str], units: Units, *, by_name: bool = False
+) -> Result:
+    """The result in `path`. Without the names of `outputs`, it is every number in the row.
+
+    If they go only `by_name`, nothing else is taken for them, such as a row of as many numbers.
+    """
+    reader, name = _Reader(path, outputs, renamed, units, by_name), str(path)
     content = _content(path)
     if sheet := sources.read_binary(content, name, reader.sought):
         return reader.of_arrays(sheet) if content.startswith(b"\x93NUMPY") else reader.of_sheet(sheet)
@@ -77,7 +82,10 @@ def _thinned(lines: list[str]) -> Iterator[str]:
 
 
 class _Reader:
-    def __init__(self, path: Path, outputs: tuple[str, ...] | None, renamed: dict[str, str], units: Units) -> None:
+    def __init__(
+        self, path: Path, outputs: tuple[str, ...] | None, renamed: dict[str, str], units: Units, by_name: bool
+    ) -> None:
+        self._by_name = by_name
         self._name, self._outputs, self._is_trial = str(path), outputs, not (outputs or renamed or units)
         self._is_csv = bool({".csv", ".tsv"} & {suffix.lower() for suffix in path.suffixes[-2:]})
         self._is_stdout = path.name == "stdout.txt"
@@ -147,7 +155,7 @@ class _Reader:
         if self._outputs is None and not (columns and self.names.renamed):
             others = {label: at for at, label in enumerate(sheet.header.cells) if not is_status(label)}
             return Result({label: _value(row.cells[at], sheet) for label, at in others.items()}, doubt)
-        if not columns and len(self._wanted) == 1:
+        if not (columns or self._by_name) and len(self._wanted) == 1:
             general = [at for at, label in cells.spare.items() if key(label) in RESULT_NAMES]
             columns = {self._wanted[0]: general[0]} if len(general) == 1 else {}
         if not columns:
@@ -175,7 +183,7 @@ class _Reader:
         """Bare numbers are the outputs in order, unless they are a row under a header that names them."""
         if self._is_trial and not self._is_csv:
             return Result(numbers)
-        count, table = len(self._outputs or "y"), self._histories.last(lines)
+        count, table = None if self._by_name else len(self._outputs or "y"), self._histories.last(lines)
         if table and len(labels := table.sheet.header.cells) == count:
             columns = Cells(table.sheet, self.names).columns
             named, is_last = all(name in columns for name in self._wanted), table.end == len(lines)

@@ -128,8 +128,8 @@ class AnyNames(Names):
 
 
 def key(text: str) -> str:
-    """What is left of a name or a word when case, spacing and quotes are ignored. dy/dx is the same as dy_dx."""
-    text = re.sub(r"^(\s*d[^/]+)/(?=\s*d.)", r"\1_", unicodedata.normalize("NFKC", text).casefold())
+    """What is left of a name or a word when case, spacing and quotes are ignored."""
+    text = unicodedata.normalize("NFKC", text).casefold()
     return re.sub(r"(?<=[^\W_])[\s_-]+(?=[^\W_])|[\s\u200b\ufeff]+", "", text).strip("\"'")
 
 

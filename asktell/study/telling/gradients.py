@@ -64,13 +64,14 @@ def _shaped(given: Any, shape: tuple[int, ...], inputs: tuple[str, ...]) -> np.n
 
 
 def gradient_columns(settings: Settings) -> dict[str, tuple[int, int]]:
-    """The output and the input of each derivative that a table may have, by its column's name, such as "dy_dx"."""
+    """The output and the input of each derivative that a table may have, by its names: "dy_dx", then "dy/dx"."""
     taken = {key(name) for name in (*settings.output_names, *settings.space.names)}
     return {
         name: (k, j)
         for k, (output, kind) in enumerate(zip(settings.output_names, settings.kinds, strict=True))
         for j, (along, item) in enumerate(settings.space.inputs.items())
-        if not (kind.shape or isinstance(item, Choice) or key(name := f"d{output}_d{along}") in taken)
+        for name in (f"d{output}_d{along}", f"d{output}/d{along}")
+        if not (kind.shape or isinstance(item, Choice) or key(name) in taken)
     }
 
 
@@ -78,13 +79,16 @@ def from_columns(values: Mapping[str, float], columns: Mapping[str, tuple[int, i
     """(k, d) one run's gradient, from its `values` in some of the `gradient_columns`."""
     table = np.full((k, d), np.nan)
     for name, value in values.items():
-        table[columns[name]] = value
+        if np.isnan(table[columns[name]]):
+            table[columns[name]] = value
     return table
 
 
 def gradients_by_column(runs: Sequence[Record], settings: Settings) -> dict[str, list[float | None]]:
     """The derivatives that any of the `runs` has."""
     told = [run.gradient if run.status == "done" else None for run in runs]
-    places = gradient_columns(settings) if any(told) else {}
-    columns = {name: [each[k][j] if each else None for each in told] for name, (k, j) in places.items()}
+    names: dict[tuple[int, int], str] = {}
+    for name, place in gradient_columns(settings).items() if any(told) else ():
+        names.setdefault(place, name)
+    columns = {name: [each[k][j] if each else None for each in told] for (k, j), name in names.items()}
     return {name: values for name, values in columns.items() if any(value is not None for value in values)}
