@@ -8,7 +8,7 @@ import numpy as np
 from asktell.study import Table
 from asktell.study.definition.recipes import describe
 from asktell.surrogates import Data
-from asktell.surrogates.layers.gradients.faults import Correction, correction_of
+from asktell.surrogates.layers.gradients.faults import CHECKED_RUNS, Correction, correction_of
 
 _ALIKE = 1.3  # factors within this of each other are taken for one
 _USELESS = 0.8  # an inferred error, over the derivatives' own size
@@ -23,6 +23,10 @@ def screened(data: Data, table: Table, k: int, usable: bool) -> tuple[Data, list
         return replace(data, gradient=None), [
             f"The surrogate {describe(settings.surrogate)} cannot use gradients. The study keeps them, "
             'and surrogate="auto" would use them.'
+        ]
+    if len(data.y) >= CHECKED_RUNS[0] and data.y.any() and (data.gradient == 0).all():
+        return replace(data, gradient=None), [
+            f"The gradient of {name} is zero at every run, though the results vary. The surrogate leaves it out."
         ]
     found = correction_of(data, settings.space.unit_slope(table.X[~np.isnan(table.usable[:, k])]))
     if found is None:

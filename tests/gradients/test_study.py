@@ -126,3 +126,10 @@ def test_a_result_outlives_its_bad_gradient():
 def test_a_pair_of_results_is_not_taken_for_a_gradient():
     run(designer := Designer([(0, 1)], outputs=["u", "v", "w"]), lambda _: (1, [2, 3]), budget=1, progress=False)
     assert designer.y.tolist() == [[1, 2, 3]] and gradients(designer) == [None]
+
+
+def test_a_gradient_that_is_always_zero_is_named():
+    X, designer = np.random.default_rng(0).random((6, 2)), Designer(SPACE, seed=0)
+    designer.tell(X, X.sum(1), gradient=np.zeros_like(X))
+    with pytest.warns(DataWarning, match="zero at every run"):
+        designer.predict(X)

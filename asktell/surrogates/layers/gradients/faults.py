@@ -17,7 +17,7 @@ from scipy.spatial import KDTree
 from asktell.surrogates.core.data import Data
 from asktell.surrogates.layers.gradients.fitting import GradientFit, Member, sample
 
-_RUNS = range(5, 301)  # with gradients: fewer show nothing, and more than these add nothing
+CHECKED_RUNS = range(5, 301)  # with gradients: fewer show nothing, and more than these add nothing
 _NEIGHBOURS = 3
 _CLEAR = 4.0  # in log likelihood, beyond what choosing among the corrections can gain
 _CONFIRMED = 10.0  # in the Gaussian process's log likelihood
@@ -42,8 +42,8 @@ class Correction(NamedTuple):
 def correction_of(data: Data, slopes: np.ndarray) -> Correction | None:
     """What the gradients of `data` need, if anything. `slopes` (n, D) are those of the columns in the user's inputs."""
     assert data.gradient is not None
-    rows = np.flatnonzero(data.gradient.isfinite().any(1).cpu().numpy())[: _RUNS[-1]]
-    if len(rows) not in _RUNS or not data.y.any():
+    rows = np.flatnonzero(data.gradient.isfinite().any(1).cpu().numpy())[: CHECKED_RUNS[-1]]
+    if len(rows) not in CHECKED_RUNS or not data.y.any():
         return None
     data, slopes = data.subset(rows), np.where(slopes[rows] != 0, slopes[rows], 1)
     assert data.gradient is not None
