@@ -72,6 +72,13 @@ def outcome_of(result: Any, expected: Expected) -> Outcome:
 def _with_derivatives(result: Any, expected: Expected) -> Outcome:
     if not isinstance(result, Mapping) or (len(result) == 1 and expected.names is None):
         return _of_results(result, expected)
+    if (
+        "gradient" in result
+        and "gradient" not in (expected.names or ())
+        and isinstance(_plain(result["gradient"]), list | dict)
+    ):
+        rest = {name: value for name, value in result.items() if name != "gradient"}
+        return replace(_of_results(rest, expected), gradient=_plain(result["gradient"]))
     names, values, rest = Names(dict.fromkeys(expected.derivatives)), {}, dict(result)
     for label, value in result.items():
         if label not in (expected.names or ()) and len(meanings := names.meanings(str(label))) == 1:

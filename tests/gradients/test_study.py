@@ -101,6 +101,7 @@ def test_gradients_go_to_a_table_and_back(asktell, tmp_path):
     [
         lambda p: (p["a"], np.array([1.0, 0.0])),
         lambda p: (p["a"], {"a": 1, "b": 0}),
+        lambda p: {"y": p["a"], "gradient": np.array([1.0, 0.0])},
         lambda p: {"y": p["a"], "dy/da": 1, "dy_db": 0},
         Command(["awk", 'BEGIN { print "dy/da = 1"; print "dy/db = 0"; print "y =", ARGV[1] }', "{a}", "{b}"]),
         Command(
