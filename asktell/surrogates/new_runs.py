@@ -65,6 +65,11 @@ class NewRuns:
 
     def sample(self, U: Tensor, count: int, seed: Any) -> Tensor:
         """(count, m, p) in the user's units. The surrogate's error is drawn jointly, and each run has its own noise."""
-        rng = np.random.default_rng(seed)
-        means = self.response.errors(U, count, rng).add_(self.response.fitted(U))
-        return self.results(means.add_(self.noise_draws(U, U.new_tensor(rng.standard_normal((count, len(U)))), rng)))
+        rng, response = np.random.default_rng(seed), self.response
+        errors, scores = response.errors(U, count, rng), U.new_tensor(rng.standard_normal((count, len(U))))
+        if response.size > 1:
+            return self.results(errors.add_(response.fitted(U)).add_(self.noise_draws(U, scores, rng)))
+        # The sum is given the noise's shape, as in `quantiles`.
+        spread = (response.variance(U) + self.noise(U)).sqrt()
+        scores = (errors + scores[..., None] * self.noise(U).sqrt()) / spread
+        return self.results(response.fitted(U) + spread * self._standard(U, scores[..., 0]))

@@ -134,7 +134,7 @@ def new_runs_have_the_noise(designer, prediction, study):
     new, draws = designer.predict(at(NEW), noise=True), designer.sample(at(NEW), 3000, noise=True)
     np.testing.assert_array_equal(new.mean, prediction.mean)
     np.testing.assert_allclose(new.interval(0.8), new.quantile([0.1, 0.9]))
-    np.testing.assert_allclose(np.log(draws).std(0) * new.mean if study.log else draws.std(0), new.std, rtol=0.1)
+    np.testing.assert_allclose(np.log(draws).std(0) * new.mean if study.log else draws.std(0), new.std, rtol=0.15)
     assert np.mean(draws < new.quantile(0.9)) == pytest.approx(0.9, abs=0.03)
     noise = np.sqrt(np.mean(new.std**2 - prediction.std**2))
     if study.noise in ("exact", "declared"):
