@@ -1,13 +1,15 @@
 """Results that come with their gradients, as a layer around the default surrogate.
 
-Gradient-enhanced Gaussian processes are stacked with the fit to the results alone, by held-out runs. So gradients that
-do not help are left out. `faults` finds those that have the wrong sign, scale or order.
+An average of gradient-enhanced Gaussian processes is held against the fit to the results alone, by held-out runs. So
+gradients that do not help are left out. `faults` finds those that have the wrong sign, scale or order.
 """
 
 import math
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from asktell.surrogates.core.data import Data
 from asktell.surrogates.core.posterior import Posterior, Surrogate
@@ -17,12 +19,13 @@ from asktell.surrogates.gp import GP
 from asktell.surrogates.layers.gradients.fitting import MEMBERS, GradientFit
 from asktell.surrogates.layers.gradients.observations import MOST_OBSERVED
 from asktell.surrogates.stack.posterior import StackPosterior, error_of
-from asktell.surrogates.stack.selection import IN_CONTENTION
 from asktell.waiting import counted
 
 # Limits on time. Past so many observations only the first member is fitted, with less effort; and if it is far better
-# than a plain Gaussian process on the results alone, that stands in for the default.
-_LARGE, _EFFORT, _FAR_BETTER = 1500, 0.6, 2.0
+# than a plain Gaussian process on the results alone, the default is not fitted to those.
+_LARGE, _EFFORT = 1500, 0.6
+_FAR = 2.0  # a ratio of held-out errors that chance seldom gives with a dozen runs
+_SOUND = 0.3  # an inferred error of the gradients, over their size; set by hand
 
 
 def fit_with_gradients(surrogate: Surrogate, data: Data) -> Posterior:
@@ -35,21 +38,35 @@ def fit_with_gradients(surrogate: Surrogate, data: Data) -> Posterior:
         schedule.done("cold")
     large = int(data.gradient.isfinite().sum()) + len(data.y) > _LARGE
     fits = _fitted(data, vectors, large) if 3 <= len(data.y) < MOST_OBSERVED // 2 and data.y.any() else {}
-    best = min(fits.values(), key=lambda fit: fit.error, default=None)
-
     results = replace(data, gradient=None, warm=state.get("results"))
-    plain: Posterior | None = Calibrated(GP().fit(results)) if large else None
-    if plain is None or best is None or _FAR_BETTER * best.error > error_of(plain):
+    if not fits:
+        return surrogate.fit(results)
+    best = min(fits.values(), key=lambda fit: fit.error)
+    found: Posterior = _Average(data, {name: Calibrated(fit.posterior) for name, fit in fits.items()})
+
+    plain: Posterior | None = GP().fit(results) if large else None
+    if plain is None or _FAR * error_of(found) > error_of(plain):
         plain = surrogate.fit(results)
-    better = {name: fit.posterior for name, fit in fits.items() if fit.error < error_of(plain)}
-    found = StackPosterior(data, {"results": plain, **better}) if better else plain
-    found.state = {"results": plain.state, "schedule": schedule.state, "gradients": {}}
-    if best is not None:
-        found.state["gradients"] = {
-            name: fit.vector for name, fit in fits.items() if fit.error <= IN_CONTENTION * best.error
-        }
-        found.state["gradient_error"] = [each if math.isfinite(each) else None for each in best.gradient_error.tolist()]
+        # A few held-out runs are weak evidence against gradients that a smooth response explains well.
+        allowance = _FAR if best.gradient_error.nanmedian() < _SOUND else 1
+        if allowance * error_of(plain) <= error_of(found):
+            found = plain
+        elif allowance == 1:
+            found = StackPosterior(data, {"results": plain, "gradients": found})
+    found.state = {
+        "results": plain.state,
+        "schedule": schedule.state,
+        "gradients": {name: fit.vector for name, fit in fits.items()},
+        "gradient_error": [each if math.isfinite(each) else None for each in best.gradient_error.tolist()],
+    }
     return found
+
+
+class _Average(StackPosterior):
+    """A study with gradients has too few runs for their residuals to rank its members."""
+
+    def _weigh(self, rows: np.ndarray) -> np.ndarray:
+        return np.full(count := self._residuals.shape[1], 1 / count)
 
 
 def _fitted(data: Data, vectors: dict[str, Any], large: bool) -> dict[str, GradientFit]:

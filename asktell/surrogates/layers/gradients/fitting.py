@@ -1,4 +1,4 @@
-"""The gradient-enhanced Gaussian processes that join the default's stack, and the search for their hyperparameters."""
+"""The gradient-enhanced Gaussian processes that the default averages, and the search for their hyperparameters."""
 
 import math
 from contextlib import suppress
@@ -10,7 +10,6 @@ from torch import Tensor
 
 from asktell.surrogates.core.data import Data
 from asktell.surrogates.core.transforms import Transformed
-from asktell.surrogates.core.wrappers import Calibrated
 from asktell.surrogates.gp.model import Model
 from asktell.surrogates.gp.warping import OutputWarp
 from asktell.surrogates.layers.gradients.kernel import DerivativeKernel
@@ -34,6 +33,7 @@ class Member(NamedTuple):
 MEMBERS = {
     "gradients: matern": Member("matern52", 3, output_warped=True),
     "gradients: gaussian": Member("gaussian", 3, output_warped=True),
+    "gradients: plain": Member("gaussian"),  # an output warp may overshoot at a peak that no run has reached
 }
 
 
@@ -58,7 +58,7 @@ class GradientFit:
         self.loss = optimise(model, sample(data, round(effort * _SEARCHED)), directions, start, steps)
         inner = GradientPosterior(model, model.warp.of(data) if model.warp else data, directions)
         inner.bias_correction = math.exp(min(len(start) / inner.observations, 1.0))  # as for a plain GP
-        self.posterior = Calibrated(Transformed(inner, data, model.warp) if model.warp else inner)
+        self.posterior = Transformed(inner, data, model.warp) if model.warp else inner
         self.vector, self.error, self.gradient_error = (
             model.vector.tolist(),
             error_of(self.posterior),
