@@ -15,7 +15,7 @@ from asktell.surrogates.core.layout import gaps_of, levels_of
 from asktell.surrogates.core.posterior import Posterior
 from asktell.surrogates.core.schedule import Schedule
 from asktell.surrogates.core.transforms import Transformed
-from asktell.surrogates.gp.likelihood import looks_noisy
+from asktell.surrogates.gp.likelihood import looks_noisy, solve
 from asktell.surrogates.gp.model import Model
 from asktell.surrogates.gp.posterior import GPPosterior
 from asktell.surrogates.gp.search import optimise, search, sharpen
@@ -142,19 +142,29 @@ class Fit:
                 return self._conditioned(data.subset(seen)).predictive(data.subset(rows))
             return HeldOut(*(each[rows] for each in self._conditioned(data).leave_one_out()))
 
+        expected = torch.zeros_like(variance)  # by each fold, with a σ² that has not seen the run either
         for vector, (seen, rows) in zip(vectors, parts, strict=True):
             model.load(vector)
             mean[rows], variance[rows] = predicted(seen, rows)
+            if self._resumed:
+                ratio = 1 if folds.whole else self._process_variance(data.subset(seen)) / self._process_variance(data)
+                expected[rows] = ratio * variance[rows]
         model.load(own)
         posterior = self._conditioned(data)
-        # A search that has been resumed many times has gone much further than the folds' searches, whose residuals
-        # are then several times too large for it. Only their ratios to the folds' own variances carry over.
-        if not self._resumed:
-            posterior._left_out = left_out = posterior.leave_one_out().variance
-            for seen, rows in parts if folds.whole else ():
-                left_out[rows] = predicted(seen, rows).variance
+        posterior._left_out = left_out = posterior.leave_one_out().variance.clone()
+        for seen, rows in parts if folds.whole else ():
+            left_out[rows] = predicted(seen, rows).variance
+        # A search that has been resumed many times has gone much further than a fold's, whose residuals are then all
+        # too large for it. By how much shows in the fold's variance at its typical run.
+        for _, rows in parts:
+            left_out[rows] *= (expected[rows] / left_out[rows]).nanmedian().clamp_min(1)
         posterior.held_out, posterior.state = HeldOut(mean, variance), self.state
         return posterior
+
+    @torch.no_grad()
+    def _process_variance(self, data: Data) -> float:
+        warp = self._model.warp
+        return solve(self._model, warp.of(data) if warp else data).variance.item()
 
     def _fold_vectors(self, folds: Folds) -> np.ndarray:
         """Each fold's search starts as the search on all the runs did, but never from a vector that saw the fold."""
