@@ -68,9 +68,12 @@ def errors_in(state: Any, table: Table) -> np.ndarray:
 
 
 def doubts(state: Any, table: Table, k: int) -> list[str]:
-    """A sentence if the fit has found the derivatives along some inputs to be mostly error."""
+    """A sentence if the fit has found the derivatives along a third of the inputs, or more, to be mostly error.
+
+    Even an exact adjoint may have a few that are too rough for the runs to resolve.
+    """
     names, errors = np.array(table.settings.space.names), errors_in(state, table)
-    if not (useless := errors > _USELESS).any():
+    if not (useless := errors > _USELESS).any() or 3 * useless.sum() < np.isfinite(errors).sum():
         return []
     return [
         f"The gradient of {table.settings.output_names[k]}{_along(useless, names, np.isfinite(errors))} does not fit "
