@@ -13,20 +13,26 @@ from asktell.criteria.base import Context, Scorer
 from asktell.surrogates import Posterior
 from asktell.surrogates.core.remembered import Remembered
 
+_SHRINKAGE = 0.1  # of a local weight toward the overall one. At a half, runs still went astray
+_MOST_WEIGHED = 1024  # runs; a limit on time
+
 
 @dataclass(frozen=True)
 class Auto:
     """ALC (Cohn 1996) weighted by the squared standardised held-out residuals of the nearest runs.
 
-    A point estimate's variance ignores where the response is hard; this weight does not. A sampled model's knows, and
-    has the weight one. A model that may have the response's very form wrong leaves a share of the runs to fill the
-    space.
+    A point estimate's variance ignores where the response is hard, and a deep kernel's can be large where every run has
+    been flat. This weight corrects both. A model that may have the response's very form wrong leaves a share of the
+    runs to fill the space.
     """
 
     name: ClassVar[str] = "auto"
 
     def scorer(self, posterior: Posterior, context: Context) -> Scorer:
-        weights = context.weights * posterior.variance_scale(context.reference)
+        data, weights = posterior.data, context.weights * posterior.variance_scale(context.reference)
+        # Residuals of random draws, or at another level, would show no error of the mean here.
+        if posterior._calibrated and not (data.averages or context.space.fidelity) and len(data.y) <= _MOST_WEIGHED:
+            weights = weights * posterior.calibrator.scale(context.reference, _SHRINKAGE)
         scorer = variance_reduction(posterior, context.reference, weights)
         if not posterior.exploration:
             return scorer

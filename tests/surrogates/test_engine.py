@@ -364,12 +364,12 @@ def test_chains_for_several_outputs_end_where_each_does_alone():
         np.testing.assert_allclose(chains.average, alone().average, atol=1e-6)
 
 
-@pytest.mark.parametrize("runs", [100, 600, 2000])
+@pytest.mark.parametrize("runs", [100, 400, 2000])
 def test_the_steps_between_two_cold_starts_add_up_to_about_one_more(runs):
     cold, last, steps = from_cold(runs, "sampled"), runs, 0
     for now in range(runs + 12, 10 * runs, 12):
         if (effort := resumed(now, last, runs, "sampled")) is None:
             break
         steps, last = steps + effort.steps, now if effort.steps else last
-    assert 1.5 * runs <= now < 1.5 * runs + 12
+    assert 2 * runs <= now < 2 * runs + 12
     assert 0.6 < steps / (cold.descent + cold.steps - cold.early) < 1.4

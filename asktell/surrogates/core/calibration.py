@@ -37,11 +37,11 @@ class Calibrator:
         squares, rows = _nearest(X / self._scales, self._X)
         return rows, torch.softmax(-1.5 * squares / (squares[:, :3].mean(1, keepdim=True) + 1e-12), 1)
 
-    def scale(self, X: Tensor) -> Tensor:
+    def scale(self, X: Tensor, shrinkage: float = _SHRINKAGE) -> Tensor:
         """(m,) factor by which to multiply the variance at `X`: 1 where it has been right."""
         rows, weights = self.neighbours(X)
         nearby = (weights * self._found[rows]).sum(1) / (weights * self._given[rows]).sum(1)
-        return self._inflation * torch.lerp(nearby, self.overall, _SHRINKAGE)
+        return self._inflation * torch.lerp(nearby, self.overall, shrinkage)
 
 
 def _nearest(X: Tensor, runs: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,6 @@ from typing import Any, TypeVar
 import msgspec
 
 S = TypeVar("S")
-_GROWTH = 1.5  # set by hand
 
 
 def decoded(warm: Any, kind: type[S]) -> S | None:
@@ -21,6 +20,6 @@ def encoded(state: Any) -> Any:
     return msgspec.json.decode(msgspec.json.encode(state))
 
 
-def restart_due(runs: int, started: int) -> bool:
+def restart_due(runs: int, started: int, growth: float = 1.5) -> bool:
     """Whether what `started` from cold on so many runs must do so again, as it is stuck in a mode that few favoured."""
-    return not started <= runs < _GROWTH * started
+    return not started <= runs < growth * started

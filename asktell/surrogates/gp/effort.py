@@ -3,11 +3,15 @@
 import math
 from typing import Literal, NamedTuple
 
+from asktell.surrogates.core.state import restart_due
+
 # A light sample has half the chains and smaller batches, for one of many parts of a model. One of tracks has at least
 # four chains, as each goes without whole tracks, and there may be few.
 Kind = Literal["sampled", "light", "tracks", "mode"]
 
-_RESTART = 1.5  # the growth in runs at which the chains start afresh, as they get stuck in a mode that few favoured
+# The growth in runs at which the chains start afresh, as they get stuck in a mode that few runs favoured. A sample that
+# started on so many runs gained nothing from doing so before they had doubled.
+_RESTART, _LATER_RESTART, _SETTLED = 1.5, 2.0, 64
 EARLY_BATCH = 130  # runs
 MOST_SOLVED = 5120  # results and derivatives in a factor, which then takes 105 MB for each chain
 MOST_MOVED = 2**15  # runs that the steps draw their batches from
@@ -70,11 +74,11 @@ def resumed(runs: int, last: int, started: int, kind: Kind) -> Effort | None:
 
     The steps are in proportion to the growth, so that they add up to a cold start's by the time of the next.
     """
-    cold = from_cold(runs, kind)
-    if not started <= last <= runs < _RESTART * started or cold != from_cold(started, kind):
+    cold, growth = from_cold(runs, kind), _RESTART if kind == "mode" or started < _SETTLED else _LATER_RESTART
+    if not started <= last <= runs or restart_due(runs, started, growth) or cold != from_cold(started, kind):
         return None
     whole = cold.descent + cold.steps - cold.early
-    owed = max(round(whole * math.log(runs / last) / math.log(_RESTART)), cold.fewest)
+    owed = max(round(whole * math.log(runs / last) / math.log(growth)), cold.fewest)
     if not cold.fewest and owed < whole // 4:
         owed = 0
     if kind != "mode":

@@ -17,7 +17,7 @@ from asktell.surrogates.core.state import decoded, encoded
 from asktell.surrogates.gp.effort import MOST_MOVED, MOST_SOLVED, Effort, Kind, from_cold, resumed
 from asktell.surrogates.gp.energy import energy
 from asktell.surrogates.gp.observed import Observed
-from asktell.surrogates.gp.posterior import GPPosterior
+from asktell.surrogates.gp.posterior import GPPosterior, typical_first
 from asktell.surrogates.gp.sampler import Chains, sample
 from asktell.surrogates.gp.spec import Spec
 from asktell.surrogates.gp.validation import CrossValidated, Folds
@@ -75,7 +75,8 @@ def fit_sampled(spec: Spec, data: Data, kind: Kind = "sampled", observed: Observ
     solved = data if len(rows) == len(data.y) else data.subset(rows)
     judges = gp = GPPosterior(spec, theta, solved)
     if effort.kept < effort.chains:
-        gp = GPPosterior(spec, theta[judges.weights.argsort(descending=True, stable=True)[: effort.kept]], solved)
+        ranked = judges.weights.argsort(descending=True, stable=True)
+        gp = GPPosterior(spec, theta[ranked[typical_first(effort.kept)]], solved)
     exact = CrossValidated(gp, lambda: judges, folds.among(rows), calibrated=True)
     exact.state = encoded(state)
     return Sample(exact if solved is data else VecchiaPosterior(exact, gp, data, rows, folds.fold), exact, rows)

@@ -24,6 +24,12 @@ _CHECKED = 256  # runs that must be reproduced; a limit on time
 _LEADING = 1 / 3  # of the chains give the covariance within a chain, which takes a solve at every prediction
 
 
+def typical_first(count: int) -> list[int]:
+    """Ranks by weight, with the leading ones spread evenly. The heaviest alone would be the most overconfident."""
+    k = math.ceil(_LEADING * count)
+    return list(dict.fromkeys([*((2 * j + 1) * count // (2 * k) for j in range(k)), *range(count)]))
+
+
 class GPPosterior(Mixture):
     """`spec` at each of the (c, p) `theta`, conditioned on `data`.
 
@@ -96,7 +102,8 @@ class GPPosterior(Mixture):
     def latent(self, X: Tensor) -> Tensor:
         """(c, m) m + fᵀβ̂ + kᵀα."""
         trend = trend_basis(X, self.spec.degree) @ self._coefficients
-        return (self.model.offset(X) + torch.baddbmm(trend, self.to_observations(X), self.solution.weights))[..., 0]
+        # With the weights as a row, BLAS takes a quarter of the time.
+        return (self.model.offset(X) + trend)[..., 0] + (self.solution.weights.mT @ self.to_observations(X).mT)[:, 0]
 
     @shared
     def _unwarped(self, X: Tensor) -> Tensor:
@@ -113,7 +120,7 @@ class GPPosterior(Mixture):
     def _unknown_trend(self, X: Tensor) -> Tensor:
         """(k, q, m) R⁻ᵀf − QᵀL⁻¹k, which the unknown β adds back."""
         F, Q, R = trend_basis(X, self.spec.degree).T, self.solution.Q[: self._k], self.solution.R[: self._k]
-        return lower_solve(R.mT, F.expand(self._k, -1, -1)) - Q.mT @ self._explained(X)
+        return lower_solve(R.mT, F.expand(self._k, -1, -1)) - Q.mT.contiguous() @ self._explained(X)
 
     def means(self, X: Tensor) -> Tensor:
         return self._unwarped(X)[0]
