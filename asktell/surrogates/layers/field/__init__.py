@@ -23,7 +23,7 @@ from asktell.surrogates.layers.field.gaps import Results, relevance_of
 from asktell.surrogates.layers.field.groups import blend_weights
 from asktell.surrogates.layers.field.response import FieldPosterior, FieldResponse, Model
 
-_IN_CONTENTION = 1.4  # a model's error over the best one's, past which it all but never earns weight; set by hand
+_IN_CONTENTION = 1.4  # a model's error over the best one's, past which any weight that it got would be by chance
 
 
 class _State(msgspec.Struct):
@@ -54,9 +54,9 @@ def fit_field(data: Data, results: Results, surrogate: Surrogate | None, unexplo
     if not models:
         return fit_field(replace(data, noise=stated, warm=None), results, surrogate, unexplored)
 
-    weights = _weights(models, results)
     least = min(model.error for model in models.values())
-    kept = {name: model for name, model in models.items() if weights[name] or model.error < _IN_CONTENTION * least}
+    kept = {name: model for name, model in models.items() if model.error <= _IN_CONTENTION * least}
+    weights = _weights(kept, results)
     if surrogate is not None:
         name = max(weights, key=weights.__getitem__)
         models[name].fit_leading(surrogate)
