@@ -19,7 +19,7 @@ from asktell.errors import (
 )
 from asktell.prediction import Prediction
 from asktell.space import Choice, Fidelity, Integer, LatinHypercube, Real, SlicedFactorial, Sobol, Space
-from asktell.study import Field, Output, Run
+from asktell.study import Field, Formula, Output, Run
 
 if TYPE_CHECKING:
     from asktell.drivers import run
@@ -35,6 +35,7 @@ __all__ = [
     "Fidelity",
     "Field",
     "FitWarning",
+    "Formula",
     "InputError",
     "Integer",
     "LatinHypercube",

@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from asktell.analysis.propagation import Distribution
     from asktell.analysis.sensitivity import Sensitivity
 
+At = Mapping[str, Any] | None
+
 
 class Designer:
     """Chooses a simulator's next runs by sequential design, and predicts it with a Gaussian process surrogate.
@@ -41,7 +43,8 @@ class Designer:
         initial: How many space-filling runs come first (3d, at least 5), or a design such as `Sobol(16)`.
         candidates: An (m, d) table of the only points that can be run; or `Sobol()` or `SlicedFactorial()`, for a pool
             that grows along that sequence by five points a run.
-        outputs: Names for several outputs; a dict from name to weight, `Output` or `Field`; or one of those two.
+        outputs: Names for several outputs; a dict from name to weight, `Output`, `Field` or `Formula`; or one
+            `Output` or `Field`.
         noise: "auto"; "stochastic" if each run is a random draw; 0 to interpolate; or a known standard deviation in the
             output's units. Or one of those for each output.
         seed: The same seed and history give the same points.
@@ -117,17 +120,19 @@ class Designer:
         """
         self._engine.export(path)
 
-    def ask(self, n: int = 1, *, level: Any = None) -> np.ndarray:
+    def ask(self, n: int = 1, *, level: Any = None, at: At = None) -> np.ndarray:
         """(n, d) new points in the user's units, pending until told or cancelled. Only a stochastic study repeats one.
 
         With a `Fidelity`, each run's level is chosen by its worth for its cost, unless a `level` is given.
+        `at` has, by name, a value, a `(low, high)` or a distribution that stands in for an input, for this call alone.
+        The questions take it too. Nothing is stored, and nothing is fitted again.
         """
-        runs = self.ask_runs(n, level=level)
+        runs = self.ask_runs(n, level=level, at=at)
         return np.array([run.x for run in runs]).reshape(n, len(runs[0].x) if runs else self.space.dimension)
 
-    def ask_runs(self, n: int = 1, *, level: Any = None) -> list[Run]:
+    def ask_runs(self, n: int = 1, *, level: Any = None, at: At = None) -> list[Run]:
         """Like `ask`, but as runs, whose ids `tell_run` takes."""
-        return self._engine.ask(n, level=level)
+        return self._engine.ask(n, level=level, at=at)
 
     def tell(self, X: Any, y: Any, *, noise: Any = None, replicate: bool = False, gradient: Any = None) -> None:
         """Record results `y`, (n,) or (n, k), at the (n, d) points `X`; NaN, infinity or None marks a failed run.
@@ -176,9 +181,9 @@ class Designer:
 
     @property
     def outputs(self) -> tuple[str, ...] | None:
-        """The outputs' names, if they have any."""
+        """The outputs' names, if they have any, in the order of `predict`. Formulas are among them."""
         self._study.refresh()
-        return self._study.settings.outputs
+        return self._study.settings.with_formulas.outputs
 
     @property
     def path(self) -> Path | None:
@@ -193,7 +198,10 @@ class Designer:
 
     @property
     def y(self) -> Any:
-        """Their results, NaN where lacking: (n,) or (n, k); (n, *shape) for a field; beside a field, a dict by name."""
+        """Their results, NaN where lacking: (n,) or (n, k); (n, *shape) for a field; beside a field, a dict by name.
+
+        They are as `tell` takes them, so no formula is among them.
+        """
         table = self._study.table()
         return table.settings.arranged([table.values(k, table.status == "done") for k in range(table.y.shape[1])])
 
@@ -217,7 +225,7 @@ class Designer:
 
     def best_of(self, output: str | None = None, *, maximize: bool = False) -> Run | None:
         """The run with the lowest or highest result of an output, whatever the criterion; None if it has no result."""
-        return self._engine.best(self._study.settings.number_index(output, "best_of(output)"), maximize)
+        return self._engine.best(output, maximize)
 
     def predict(self, X: Any, output: str | None = None, *, noise: bool = False) -> Prediction:
         """The mean and standard deviation at (m, d) points, of one `output` or of all. Outside the bounds it warns.
@@ -260,41 +268,53 @@ class Designer:
 
         return diagnose(self._engine.snapshot())
 
-    def sensitivity(self, output: str | None = None) -> Sensitivity:
+    def sensitivity(
+        self, output: str | None = None, *, groups: Mapping[str, Sequence[str]] | None = None, at: At = None
+    ) -> Sensitivity:
         """Global sensitivity analysis: Sobol indices `.first_order` and `.total`, and Shapley effects `.shapley`.
 
         Those are (d,) and `.second_order` (d, d). With several outputs each gains a first axis, unless one is named.
+        With `groups`, such as `{"shape": ["a", "b"]}`, they are of those and then of the other inputs; `.names` has the
+        order. Inputs that are correlated or constrained together form a group, unless `groups` is `{}`.
         """
         from asktell.analysis.sensitivity import sensitivity
 
-        snapshot = self._engine.snapshot()
-        return sensitivity(snapshot, snapshot.indices(output, "sensitivity"))
+        snapshot = self._engine.snapshot(at)
+        return sensitivity(snapshot, snapshot.indices(output, "sensitivity"), groups)
 
-    def propagate(self, output: str | None = None, *, noise: bool = False) -> Distribution:
+    def propagate(self, output: str | None = None, *, noise: bool = False, at: At = None) -> Distribution:
         """Uncertainty propagation: an output's `.mean`, `.std` and `.quantile(q)` as the inputs vary, with intervals.
 
         It is that of the mean response; with `noise`, that of a run's result.
         """
         from asktell.analysis.propagation import Distribution
 
-        snapshot = self._engine.snapshot()
+        snapshot = self._engine.snapshot(at)
         return Distribution(snapshot, snapshot.indices(output, "propagate"), noise=_flag(noise))
 
     def probability(
-        self, *, below: float | None = None, above: float | None = None, output: str | None = None, noise: bool = False
+        self,
+        *,
+        below: float | None = None,
+        above: float | None = None,
+        output: str | None = None,
+        noise: bool = False,
+        failures: bool = False,
+        at: At = None,
     ) -> Chance:
         """Reliability analysis: the probability that an output is below or above a level, as `.value` and `.interval`.
 
         With both levels it lies between them if `above < below`, and else beyond either. With neither, the event is
         that of the study's `Probability` criterion. The event is about the mean response; with `noise`, about a run.
-        A field is in the event if any of its nodes is. The interval is 95%.
+        A field is in the event if any of its nodes is. The interval is 95%. With `failures`, a run that crashes counts
+        as the event. The answer also has the reliability index `.beta`, the `.design_point` and its `.importance`.
         """
         from asktell.analysis.questions import chance_of
 
-        return chance_of(self._engine.snapshot(), below, above, output, noise=_flag(noise))
+        return chance_of(self._engine.snapshot(at), below, above, output, noise=_flag(noise), failures=failures)
 
     def calibrate(
-        self, observed: Any = None, noise: Any = None, *, known: Any = None, discrepancy: bool = False
+        self, observed: Any = None, noise: Any = None, *, known: Any = None, discrepancy: bool = False, at: At = None
     ) -> Calibrated:
         """Bayesian calibration: the inputs' posterior, `.samples` (s, d), `.mean` and `.best`. The space is the prior.
 
@@ -306,10 +326,11 @@ class Designer:
             known: By name, the inputs that were set and not unknown. If they have a value for each of several
                 experiments, `observed` is shaped like that many results.
             discrepancy: Allow for a smooth error of the simulator itself, whose size is estimated.
+            at: Another prior for some inputs, as `ask` takes it.
         """
         from asktell.analysis.questions import calibrated
 
-        return calibrated(self._engine.snapshot(), observed, noise, known, discrepancy)
+        return calibrated(self._engine.snapshot(at), observed, noise, known, discrepancy)
 
     def optimum(
         self,
@@ -319,6 +340,7 @@ class Designer:
         quantile: float | None = None,
         subject_to: Mapping[str, Any] | None = None,
         risk: float | None = None,
+        at: At = None,
     ) -> Optimum:
         """The surrogate's optimum: `.x` (a dict by name), `.value` and `.std`.
 
@@ -330,11 +352,12 @@ class Designer:
             quantile: Go by this quantile of the output, such as 0.95, and not by its mean.
             subject_to: `(low, high)` bounds on outputs, by name, with None for no bound.
             risk: The greatest probability of violating each bound, with the surrogate's error allowed for.
+            at: What stands in for some inputs, as `ask` takes it.
         """
         from asktell.analysis.optimum import optimum
 
         asked = {"output": output, "maximize": maximize, "quantile": quantile, "subject_to": subject_to, "risk": risk}
-        return optimum(self._engine.snapshot(), **asked)
+        return optimum(self._engine.snapshot(at), **asked)
 
     def pareto(
         self,
@@ -342,6 +365,9 @@ class Designer:
         *,
         subject_to: Mapping[str, Any] | None = None,
         reference: Mapping[str, float] | None = None,
+        quantile: float | None = None,
+        risk: float | None = None,
+        at: At = None,
     ) -> Front:
         """The Pareto front: `.runs` that are not dominated, and `.X` (m, d) and `.y` (m, k) as the surrogate has it.
 
@@ -349,7 +375,8 @@ class Designer:
         """
         from asktell.analysis.pareto import front_of
 
-        return front_of(self._engine.snapshot(), objectives, subject_to, reference)
+        options = {"subject_to": subject_to, "reference": reference, "quantile": quantile, "risk": risk}
+        return front_of(self._engine.snapshot(at), objectives, **options)
 
     def partition(self, output: str | None = None) -> list[Leaf]:
         """The boxes, each with `.bounds`, `.runs` and `.model`, of a treed surrogate; an empty list for any other."""

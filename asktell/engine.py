@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from asktell.study import Run, Settings, Study
@@ -31,32 +32,48 @@ class Engine:
         return self._adviser
 
     def ask(
-        self, n: int, limit: int | None = None, owner: str | None = None, level: Any = None, cost: float | None = None
+        self,
+        n: int,
+        limit: int | None = None,
+        owner: str | None = None,
+        level: Any = None,
+        cost: float | None = None,
+        at: Any = None,
     ) -> list[Run]:
         """`n` new runs for `owner`; fewer if that might take the study past `limit` runs, or past this `cost`."""
-        return self.adviser.ask(n, limit, owner, level, cost)
+        return self.adviser.ask(n, limit, owner, level, cost, at)
 
-    def best(self, k: int, maximize: bool) -> Run | None:
+    def best(self, output: str | None, maximize: bool) -> Run | None:
         self.study.refresh()
-        return (self.adviser.best_of if self.study.settings.stochastic[k] else self.study.best)(k, maximize, {})
+        settings = self.study.settings
+        k = settings.with_formulas.number_index(output, "best_of(output)")
+        best = self.adviser.best_of if settings.formulas or settings.stochastic[k] else self.study.best
+        return best(k, maximize, {})
 
     def predictor(self, X: Any, output: str | None, method: str, *, warn: bool = True) -> Predictor:
         """For the caller's `method`, at the points `X`; with a warning, if `warn`, of any outside the bounds."""
         from asktell.emulation.predictor import Predictor
 
         self.study.refresh()
-        settings = self.study.settings
+        settings = self.study.settings.with_formulas
         X, columns = settings.space.parse_places(X), settings.output_indices(output, f"{method}(output=...)")
         predictor = Predictor(self.adviser.emulator(), X, columns)
         if warn:
             predictor.warn_of_extrapolation()
         return predictor
 
-    def snapshot(self) -> Snapshot:
+    def snapshot(self, at: Any = None) -> Snapshot:
         from asktell.analysis.snapshot import Snapshot
 
         table = self.adviser.current()
-        return Snapshot(table, self.adviser.emulator, self.adviser.score, self.adviser.criterion, self.study.runs_of)
+        whole = Snapshot(
+            table,
+            self.adviser.emulator,
+            partial(self.adviser.score, rough=True),
+            self.adviser.criterion,
+            self.study.runs_of,
+        )
+        return whole.at(at)
 
     def snapshot_without_code(self) -> tuple[Snapshot, list[str]]:
         """A snapshot that makes do without the user's own code, which is not stored; and notes that say so."""

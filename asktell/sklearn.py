@@ -56,8 +56,11 @@ class Regressor(RegressorMixin, BaseEstimator):
         self.space, self.surrogate, self.outputs = space, surrogate, outputs
         self.noise, self.seed, self.device = noise, seed, device
 
-    def fit(self, X: Any, y: Any) -> Regressor:
-        """Fit the surrogate to the results `y`, (n,) or (n, k), at the (n, d) points `X`."""
+    def fit(self, X: Any, y: Any, noise: Any = None) -> Regressor:
+        """Fit the surrogate to the results `y`, (n,) or (n, k), at the (n, d) points `X`.
+
+        `noise` is each row's known standard deviation, (n,) or shaped like `y`, with NaN where it is to be inferred.
+        """
         targets = labels_in(y) if hasattr(y, "columns") else []
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, multi_output=True, ensure_min_samples=2)
         features, settings = list(getattr(self, "feature_names_in_", ())), self.get_params(deep=False)
@@ -67,9 +70,13 @@ class Regressor(RegressorMixin, BaseEstimator):
             settings["space"] = as_space(settings["space"])
             settings["outputs"] = [unused_name(f"y{k}", settings["space"].names) for k in range(y.shape[1])]
         designer = Designer(**settings)
+        if engine_of(designer).study.settings.formulas:
+            raise InputError("A Regressor predicts the columns of y, so it takes no Formula. Use a Designer for that.")
         inputs = _columns(designer.space.names if designer.space.named else (), features, "X")
         outputs = _columns(designer.outputs if self.outputs and len(targets) > 1 else (), targets, "y")
-        designer.tell(X[:, inputs], y[..., outputs])
+        designer.tell(
+            X[:, inputs], y[..., outputs], noise=None if noise is None else _like(y, noise, targets)[..., outputs]
+        )
         engine_of(designer).adviser.emulator()  # a Designer would put off the fit until it is needed
         self.designer_, self._inputs, self._outputs = designer, inputs, outputs
         return self
@@ -105,6 +112,15 @@ class Regressor(RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+
+def _like(y: np.ndarray, noise: Any, targets: list[Any]) -> np.ndarray:
+    """`noise` for each of the results `y`, whose columns have the labels `targets`."""
+    try:
+        levels = np.asarray(noise[targets] if targets and hasattr(noise, "columns") else noise, dtype=float)
+        return np.broadcast_to(levels.T, y.T.shape).T
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"noise must have a standard deviation for each of the {len(y)} rows, or be like y.") from None
 
 
 def _named(ranges: list[tuple[float, float]], features: list[str]) -> Any:

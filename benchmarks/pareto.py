@@ -79,10 +79,10 @@ def ours(problem: Problem, X: np.ndarray, batches: int, seed: int, told: bool) -
     )
     designer = Designer([(0, 1)] * problem.dimension, outputs=names, criterion=criterion, initial=0, seed=seed)
     for _ in range(batches):
-        start = time.perf_counter()
+        start = time.process_time()
         designer.tell(X, Y)
         X = designer.ask(BATCH)
-        seconds += time.perf_counter() - start
+        seconds += time.process_time() - start
         Y = problem.simulate(X)
     return np.vstack([designer.y, Y]), seconds / batches
 
@@ -94,7 +94,7 @@ def botorch(problem: Problem, X: np.ndarray, batches: int, seed: int) -> tuple[n
     Y, k, seconds = problem.simulate(X), len(problem.reference), 0.0
     cube = torch.tensor([[0.0], [1.0]], dtype=torch.float64).expand(2, problem.dimension)
     for _ in range(batches):
-        start = time.perf_counter()
+        start = time.process_time()
         criterion = qLogNoisyExpectedHypervolumeImprovement(
             ModelListGP(*(peers.botorch_fit(X, -y) for y in Y.T)),
             (-problem.reference).tolist(),
@@ -105,7 +105,7 @@ def botorch(problem: Problem, X: np.ndarray, batches: int, seed: int) -> tuple[n
         )
         options = {"batch_limit": 5, "maxiter": 200}
         new = optimize_acqf(criterion, cube, BATCH, 10, 512, options, sequential=True)[0].numpy()
-        seconds += time.perf_counter() - start
+        seconds += time.process_time() - start
         X, Y = np.vstack([X, new]), np.vstack([Y, problem.simulate(new)])
     return Y, seconds / batches
 
@@ -166,7 +166,7 @@ def main() -> None:
         for name in names
     ]
     header = ["Problem (inputs, objectives)", "Our shortfall", "BoTorch's", "NSGA-II's", "Ours over BoTorch's"]
-    header += ["The same, with no reference point", "A step, s: ours / BoTorch's", "Times faster"]
+    header += ["The same, with no reference point", "A step, CPU s: ours / BoTorch's", "Times faster"]
     harness.publish(
         harness.table(header, [*rows, row("**All**", list(found.values()))]), "pareto.md", "pareto", options
     )

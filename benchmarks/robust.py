@@ -42,8 +42,8 @@ def trial(aimed: bool, budget: int, seed: int) -> tuple[float, float, float]:
         X = designer.ask(n)
         designer.tell(X, simulate(X))
     designer.mean(X)
-    start, x = time.perf_counter(), designer.optimum(**QUESTION).x
-    return x["b"] * x["h"] / least_area(), chance_of_failure(**x) / RISK, time.perf_counter() - start
+    start, x = time.process_time(), designer.optimum(**QUESTION).x
+    return x["b"] * x["h"] / least_area(), chance_of_failure(**x) / RISK, time.process_time() - start
 
 
 def main() -> None:
@@ -57,7 +57,7 @@ def main() -> None:
         figures = f"{np.median(areas) - 1:+.2%}", f"{areas.max() - 1:+.2%}", f"{risks.max():.3f}"
         rows.append(["The criterion" if aimed else "A hypercube", budget, *figures, f"{np.median(seconds):.1f}"])
     header = ["Runs chosen by", "Runs", f"Area over {least_area():.2f}: median", "Worst"]
-    header += ["Worst chance of failure ÷ risk", "`optimum`, s"]
+    header += ["Worst chance of failure ÷ risk", "`optimum`, CPU s"]
     harness.publish(harness.table(header, rows), "optimisation.md", "column", options)
 
 

@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import asktell
@@ -15,7 +16,7 @@ pytestmark = pytest.mark.slow
 EXAMPLES = Path(__file__).parent.parent / "examples"
 SCRIPTS = {path.stem: path for path in sorted(EXAMPLES.rglob("*.py"))}
 TESTED_BELOW = {"adjoint", "call_centre", "existing_data", "leaf_spring", "line", "piston", "reactor", "two_meshes"}
-TESTED_BELOW |= {"reliability_analysis"}
+TESTED_BELOW |= {"reliability_analysis", "fragility_curve"}
 TESTED_WITH_THE_DRIVERS = {"amplifier", "dask_cluster", "libensemble_generator"}
 
 
@@ -59,6 +60,14 @@ def test_the_reliability_example_finds_all_four_branches_from_60_runs(run_exampl
     probability = run_example("reliability_analysis")["designer"].probability()
     low, high = probability.interval
     assert probability.value == pytest.approx(4.457e-3, rel=0.03) and low < 4.457e-3 < high
+
+
+def test_the_fragility_curve_agrees_with_the_solver(run_example):
+    example = run_example("fragility_curve")
+    space, found = example["designer"].space, example["curve"][5]
+    points = [space.as_dict(x) | {"load": example["loads"][5]} for x in space.sample(128, np.random.default_rng(0))]
+    failed = [y["stress"] > x["strength"] or y["sag"] > 7.5 for x in points for y in [example["bracket"](x)]]
+    assert found.value == pytest.approx(np.mean(failed), abs=0.06)
 
 
 def test_the_old_sweeps_error_code_is_named(run_example, capsys):

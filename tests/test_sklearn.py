@@ -175,3 +175,12 @@ class Locking:
 def test_a_posterior_that_cannot_be_pickled_is_fitted_again():
     regressor = Regressor(surrogate=Locking()).fit(X, y)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(regressor)).predict(NEW), regressor.predict(NEW))
+
+
+def test_a_known_noise_for_each_row():
+    X = np.linspace(0, 1, 20)[:, None]
+    y, noise = np.sin(3 * X[:, 0]) + (np.arange(20) % 4 == 1), np.where(np.arange(20) % 4 == 1, 2.0, 0.001)
+    model = Regressor(surrogate="gp").fit(X, np.column_stack([y, -y]), noise=noise)
+    assert model.predict(X) == pytest.approx(np.sin(3 * X) * [1, -1], abs=0.01)
+    with pytest.raises(InputError, match="each of the 20 rows"):
+        Regressor().fit(X, y, noise=noise[1:])

@@ -7,6 +7,7 @@ import numpy as np
 from asktell.analysis.figures import two_digits
 from asktell.analysis.held_out import Scores, scores
 from asktell.analysis.snapshot import Snapshot
+from asktell.study import Formula
 from asktell.study.runs.replicates import scatter
 
 _FEWEST = 10  # results
@@ -21,6 +22,8 @@ _WORST = 0.1  # of the result: what a prediction that is lower, or negative, cou
 def suggestions(snapshot: Snapshot, k: int, runs: Scores, noise: float) -> list[str]:
     """For output `k`, whose held-out `runs` and root mean square `noise` these are."""
     notes = snapshot.emulator.notes[k]
+    if isinstance(snapshot.settings.kinds[k], Formula):
+        return []
     if snapshot.settings.stochastic[k]:  # a logarithm would change the question, from the mean to the median
         return notes
     return [*notes, *filter(None, [_on_noise(snapshot, k, noise), _on_logarithms(snapshot, k, runs)])]
@@ -69,7 +72,9 @@ def _on_logarithms(snapshot: Snapshot, k: int, runs: Scores) -> str | None:
 def _alone(snapshot: Snapshot, k: int, log: bool) -> Snapshot:
     """The study with only output `k`, in logarithms or not."""
     table = snapshot.table
-    settings = replace(table.settings, kinds=tuple(kind.but(log=log) for kind in table.settings.kinds))
+    settings = replace(
+        table.settings, kinds=tuple(kind.but(log=log and j == k) for j, kind in enumerate(table.settings.kinds))
+    )
     table = table._replace(settings=settings, aside=table.aside | (np.arange(len(settings.kinds)) != k))
     return snapshot.refitted(table)
 

@@ -185,7 +185,7 @@ def diagnose(snapshot: Snapshot) -> Diagnosis:
         relative_error=shaped(relative),
         r2=shaped(1 - relative**2),
         coverage=shaped(coverage),
-        validation=" and ".join(sorted({snapshot.posterior(k).validation for k in judged})),
+        validation=" and ".join(sorted({snapshot.posterior(k).validation for k in judged} - {""})),
         set_aside=table.ids[table.aside.any(1)].tolist(),
         unexplored=unexplored,
         surprises=surprises,

@@ -19,7 +19,7 @@ from asktell.surrogates.response import Response
 from asktell.waiting import showing
 
 _POINTS, _DRAWS = 256, 1000  # for the error of the value
-_RULED_OUT = 1e-3  # a share that is worth a note
+_NOTABLE = 1e-3  # a share that is worth a note
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +30,7 @@ class Optimum(Answer):
         x: By name, the best value of each input that is chosen. Distributions and a fidelity are left out.
         value: The output's mean or quantile there.
         std: The standard deviation of `value`, for the surrogate's error.
+        margin: How much worse `value` is than if the bounds made no allowance for that error.
         feasible: Whether `x` keeps the bounds. If no choice does, it is the one that comes nearest.
         risks: By the name of each bounded output, the probability that it is out of bounds at `x`.
         notes: Reasons, in words, to read it with care.
@@ -38,6 +39,7 @@ class Optimum(Answer):
     x: dict[str, Any]
     value: float
     std: float
+    margin: float
     feasible: bool
     risks: dict[str, float]
     notes: tuple[str, ...]
@@ -60,19 +62,24 @@ def optimum(snapshot: Snapshot, **arguments: Any) -> Optimum:
     works = snapshot.success(used).works
     problem = question.problem(settings, snapshot.emulator.responses, rng, works)
     with computing(snapshot.emulator.size), showing("Searching for the optimum"):
-        best = problem.solved(snapshot.table.X[snapshot.has_result(used[0])])
+        best, margin = problem.solved(snapshot.table.X[snapshot.has_result(used[0])])
         whole = problem.objective.at(best.X, problem.objective.whole)
-        value, std = float(whole.value[0]), _std_of(whole, problem.objective.response, rng)
-        risks = [limit.risk(best.X) for limit in problem.limits]
+        value, std = float(whole.value[0]), std_of(whole, problem.objective.response, rng)
+        risks = [float(limit.risks(best.X)[0]) for limit in problem.limits]
 
     cases = space.from_unit(whole.U[0, resampled(np.log(whole.weights[0] + 1e-300), _POINTS, rng)])
     failures = on_left_out("The search", left_out(works(problem.search.as_choices(snapshot.region))))
     notes = list(cautions(snapshot, used, failures + on_guesses(snapshot, used, cases, "of the cases at this choice")))
     if aim.get("subject_to") and not question.subject_to:
         notes.append("The criterion's bounds are left out of this question. With no arguments it would have them.")
-    if (ruled_out := whole.ruled_out[0]) > _RULED_OUT:
+    if (ruled_out := whole.ruled_out[0]) > _NOTABLE:
         notes.append(
             f"The constraints rule out {ruled_out:.1%} of the distributions here, and that part does not count."
+        )
+    if margin > _NOTABLE * abs(value):
+        notes.append(
+            f"It is {two_digits(margin)} {'lower' if question.maximize else 'higher'} than the surrogate's mean would "
+            "allow, as a margin for the surrogate's own error in the bounds. More runs can win that back."
         )
     if question.risk is None and any(limit.is_random for limit in problem.limits):
         notes.append("With no risk given, a bound may be broken up to half of the time.")
@@ -88,10 +95,12 @@ def optimum(snapshot: Snapshot, **arguments: Any) -> Optimum:
     title += statistic * problem.objective.is_random + snapshot.label(used[0])
     x = {name: v for (name, v), free in zip(space.as_dict(best.X[0]).items(), problem.search.free, strict=True) if free}
     by_name = dict(zip(question.subject_to or (), risks, strict=True))
-    return Optimum(x, -value if question.maximize else value, std, feasible, by_name, tuple(notes), title)
+    return Optimum(
+        x, -value if question.maximize else value, std, float(margin), feasible, by_name, tuple(notes), title
+    )
 
 
-def _std_of(found: Estimate, response: Response, rng: np.random.Generator) -> float:
+def std_of(found: Estimate, response: Response, rng: np.random.Generator) -> float:
     """That of a weighted mean of the surrogate's errors, at the points on which the estimate rests."""
     if len(found.parts[0]) == 1:
         return float(found.std[0])

@@ -15,16 +15,23 @@ from asktell.analysis.snapshot import Snapshot
 from asktell.criteria import Calibration, Pareto, Probability, Robust
 from asktell.errors import InputError, NoDataError
 from asktell.inference.events import Event
+from asktell.study import Formula
 from asktell.study.telling.observations import observations_of
 
 
 def chance_of(
-    snapshot: Snapshot, below: Any, above: Any, output: str | None, rough: bool = False, noise: bool = False
+    snapshot: Snapshot,
+    below: Any,
+    above: Any,
+    output: str | None,
+    rough: bool = False,
+    noise: bool = False,
+    failures: bool = False,
 ) -> Chance:
     """Of the event given, or else of the criterion's."""
     if below is None and above is None and isinstance(question := snapshot.criterion, Probability):
         below, above, output = question.below, question.above, output or question.output
-    return probability(snapshot, Event(below, above), snapshot.index(output, "probability"), rough, noise)
+    return probability(snapshot, Event(below, above), snapshot.index(output, "probability"), rough, noise, failures)
 
 
 def calibrated(snapshot: Snapshot, observed: Any, noise: Any, known: Any, discrepancy: bool) -> Calibrated:
@@ -56,12 +63,12 @@ def asked(snapshot: Snapshot) -> Answer | None:
 def precision_of(snapshot: Snapshot) -> tuple[float, float]:
     """What `target_error` goes by, and the share of the space that this leaves out.
 
-    It is the answer's `precision`, which covers all of it, or with no question the worst output's relative error.
+    It is the answer's `precision`, which covers all of it, or with no question the worst told output's relative error.
     """
     if isinstance(question := snapshot.criterion, Probability):
         return chance_of(snapshot, None, None, None, rough=True).precision, 0.0
     if isinstance(question, Calibration):
         observations = observations_of(question.observed, question.noise, question.known, snapshot.settings)
         return rough_precision(snapshot, observations, question.discrepancy), 0.0
-    diagnosis = diagnose(snapshot)
-    return float(np.max(diagnosis.relative_error)), float(np.nanmax(diagnosis.left_out))
+    diagnosis, told = diagnose(snapshot), [not isinstance(kind, Formula) for kind in snapshot.settings.kinds]
+    return float(np.ravel(diagnosis.relative_error)[told].max()), float(np.nanmax(np.ravel(diagnosis.left_out)[told]))

@@ -54,7 +54,7 @@ def page(snapshot: Snapshot, runs: Sequence[Run], title: str, notes: Sequence[st
         picture = [_picture(answer._panels(), "The Pareto front")] if isinstance(answer, Front) else []
         parts += ["<h2>The study's question</h2>", *picture, _wide(answer._repr_html_())]
     if runs:
-        listing, shown = _wide(summary.runs_table(settings, runs[-_MOST_RUNS:])), f"all {len(runs):,}"
+        listing, shown = _wide(summary.runs_table(settings.told, runs[-_MOST_RUNS:])), f"all {len(runs):,}"
         if len(runs) > _MOST_RUNS:
             shown = f"the last {_MOST_RUNS:,} of {len(runs):,}; asktell export writes them all"
         folded = f"<details><summary>Show {shown}</summary>{listing}</details>"
@@ -138,7 +138,7 @@ def _sensitivity(layout: Layout) -> Iterator[str]:
             "Shapley effects share out the whole variance among the inputs. Ranges are taken as uniform on their "
             "scales, and limits are 95%."
         )
-        if layout.space.sampler.marginals:
+        if not np.isnan(found.total).all():
             yield _say(
                 "An input's first-order Sobol index is the share that it explains alone, and its total index adds its "
                 "interactions. A second-order index is the share of one pair's interaction."

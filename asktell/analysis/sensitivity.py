@@ -2,17 +2,18 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from asktell.analysis.answer import Answer
 from asktell.analysis.cautions import on_failures
 from asktell.analysis.effects import MainEffect, conditional_effects, main_effect
+from asktell.analysis.groups import Groups, groups_of
 from asktell.analysis.index_errors import TOLERANCE, integrated, model_reach
 from asktell.analysis.shapley import shapley_effects
 from asktell.analysis.snapshot import FEWEST_RESULTS, Snapshot
-from asktell.analysis.sobol import Along, Integration, second_order
+from asktell.analysis.sobol import Along, Integration, first_and_total, second_order
 from asktell.errors import NoDataError
 
 _NOTABLE, _MOST_PAIRS = 0.005, 6  # the interactions that are shown
@@ -31,11 +32,11 @@ class Bars(NamedTuple):
 class Sensitivity(Answer):
     """Shares of the response's variance, over the inputs' distributions; a range is uniform on its own scale.
 
-    For several outputs at once, every array gains a first axis of length k. Sobol indices need independent inputs, and
-    are NaN if constraints or correlations tie some together. `shapley` and `second_order` are worked out when read.
+    For several outputs at once, every array gains a first axis of length k. Sobol indices are NaN for an input or
+    group that is tied to one outside it. `shapley` and `second_order` are worked out when read.
 
     Attributes:
-        names: The d inputs, without any fidelity.
+        names: The d groups and single inputs, without any fidelity.
         first_order: (d,) the share that each input explains alone.
         total: (d,) the share that it takes part in, interactions included.
         first_order_interval, total_interval: (d, 2) 95% limits, for the surrogate's error and the integration's.
@@ -53,6 +54,7 @@ class Sensitivity(Answer):
     along: dict[str, Along]
     _snapshot: Snapshot
     _columns: list[int]
+    _groups: Groups
 
     @property
     def shapley(self) -> np.ndarray:
@@ -79,24 +81,30 @@ class Sensitivity(Answer):
         """By name, an input's `values` and the `mean` response at each."""
         snapshot, found = self._snapshot, {}
         tied = [conditional_effects(snapshot, k)[0] for k in self._columns] if _tied(snapshot) else None
-        for name, j in zip(self.names, _inputs(snapshot), strict=True):
+        for j in np.flatnonzero(self._groups.members.any(0)).tolist():
+            name = snapshot.settings.space.names[j]
             effects = [each[j] for each in tied] if tied else [main_effect(snapshot, k, j) for k in self._columns]
             found[name] = MainEffect(effects[0].values, snapshot.settings.arranged([each.mean for each in effects], 0))
         return found
 
     @cached_property
     def _shapley(self) -> tuple[np.ndarray, np.ndarray]:
-        shares, reach = np.stack([integrated(self._snapshot, k, shapley_effects) for k in self._columns], 1)
-        shares = shares.clip(0) / shares.clip(0).sum(-1, keepdims=True).clip(1e-300)
-        return _with_limits(*(each[:, _inputs(self._snapshot)] for each in (shares, reach)))
+        found = [integrated(self._snapshot, k, self._groups.members, shapley_effects) for k in self._columns]
+        shares, reach = np.stack(found, 1)
+        return _with_limits(shares.clip(0) / shares.clip(0).sum(-1, keepdims=True).clip(1e-300), reach)
 
     @cached_property
     def _second_order(self) -> tuple[np.ndarray, np.ndarray]:
-        snapshot, inputs = self._snapshot, _inputs(self._snapshot)
-        if _tied(snapshot):
-            return _with_limits(*np.full((2, len(self._columns), len(inputs), len(inputs)), np.nan))
-        found = np.stack([integrated(snapshot, k, second_order) for k in self._columns], 1)
-        return _with_limits(*found[:, :, inputs][..., inputs])
+        _, members, independent = self._groups
+        found = np.full((2, len(self._columns), len(members), len(members)), np.nan)
+        most = np.atleast_2d(self.total - self.first_order)  # that any pair with each can have
+        for place, k in enumerate(self._columns):
+            found[0, place, np.outer(independent, independent)] = 0
+            found[1, place] = np.minimum.outer(*[most[place] + TOLERANCE] * 2) * (1 - np.eye(len(members)))
+            if (paired := most[place] > TOLERANCE).sum() > 1:
+                shares = integrated(self._snapshot, k, members[paired], second_order)
+                found[:, place, np.outer(paired, paired)] = shares.reshape(2, -1)
+        return _with_limits(*found)
 
     def _bars(self, place: int = 0) -> list[Bars]:
         """Of the output in this `place`: each kind of index that holds, and last the interactions that matter most."""
@@ -105,7 +113,7 @@ class Sensitivity(Answer):
             return array[place] if len(self._columns) > 1 else array
 
         kinds = {"Shapley": self._shapley}
-        if _tied(self._snapshot):
+        if not self._groups.independent.any():
             return [Bars("Shapley", self.names, *map(own, self._shapley))]
         kinds = {"first order": (self.first_order, self.first_order_interval), **kinds}
         kinds["total"] = self.total, self.total_interval
@@ -136,47 +144,45 @@ def index_table(by_output: dict[str, list[Bars]]) -> tuple[list[str], list[list[
             (name, each.kind): _index_text(share, *limits)
             for each in bars
             for name, share, limits in zip(*each[1:], strict=True)
+            if not np.isnan(share)
         }
         rows += [[output, name, *(cells.get((name, kind), "") for kind in kinds)] for name in ranked(bars)]
     return ["output", "input", *kinds], rows
 
 
-def sensitivity(snapshot: Snapshot, columns: list[int]) -> Sensitivity:
-    space, inputs = snapshot.settings.space, _inputs(snapshot)
+def sensitivity(snapshot: Snapshot, columns: list[int], given: Any = None) -> Sensitivity:
+    """Of the groups `given`, as `groups_of` takes them."""
+    space = snapshot.settings.space
     for k in columns:
         if snapshot.has_result(k).sum() < FEWEST_RESULTS:
             which = f" of {snapshot.outputs[k]!r}" if snapshot.settings.outputs else ""
             raise NoDataError(f"Sensitivity needs at least {FEWEST_RESULTS} results{which}. Tell more runs first.")
     space.sampler.check()  # which needs any constraint functions
-    notes, along = _notes(snapshot, columns), {}
-    indices, reach = np.full((2, 2, len(columns), len(inputs)), np.nan)
-    for place, k in enumerate(() if _tied(snapshot) else columns):
-        integration = Integration(snapshot, k, np.argsort(-rough_totals(snapshot, k), kind="stable"))
-        model = model_reach(snapshot, k, integration.indices)
+    groups = names, members, independent = groups_of(space, given)
+    notes, along, members = _notes(snapshot, columns, groups), {}, members[independent]
+    indices, reach = np.full((2, 2, len(columns), len(names)), np.nan)
+    for place, k in enumerate(columns if len(members) else ()):
+        integration = Integration(snapshot, k, members, Integration(snapshot, k, members).indices[1])
+        model = model_reach(snapshot, k, members, first_and_total)
         # At half the surrogate's error, the integration's widens an interval by an eighth.
         if not integration.refine(np.maximum(model / 2, TOLERANCE)):
             notes += (
                 f"The integration for {snapshot.outputs[k]} stopped at its limit on time, which widens the limits.",
             )
-        indices[:, place] = integration.indices[:, inputs]
-        reach[:, place] = np.hypot(model, integration.reach)[:, inputs]
-        if snapshot.settings.kinds[k].shape:
-            first, total, variance = integration.along()
-            along[snapshot.outputs[k]] = Along(first[inputs], total[inputs], variance)
-    if len(inputs) == 1:
+        indices[:, place, independent] = integration.indices
+        reach[:, place, independent] = np.hypot(model, integration.reach)
+        if shape := snapshot.settings.kinds[k].shape:
+            nodes, (*shares, variance) = np.full((2, len(names), *shape), np.nan), integration.along()
+            nodes[:, independent] = shares
+            along[snapshot.outputs[k]] = Along(nodes[0], nodes[1], variance)
+    if len(names) == 1:
         indices, reach = np.ceil(indices), 0 * reach
     (first, first_limits), (total, total_limits) = map(_with_limits, indices, reach)
-    names = tuple(space.names[j] for j in inputs)
-    return Sensitivity(names, first, total, first_limits, total_limits, notes, along, snapshot, columns)
+    return Sensitivity(names, first, total, first_limits, total_limits, notes, along, snapshot, columns, groups)
 
 
 def _tied(snapshot: Snapshot) -> bool:
     return snapshot.settings.space.sampler.marginals is None
-
-
-def _inputs(snapshot: Snapshot) -> list[int]:
-    space = snapshot.settings.space
-    return [j for j in range(space.dimension) if j != space.level_input]
 
 
 def _with_limits(shares: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -192,16 +198,20 @@ def _index_text(index: float, low: float, high: float) -> str:
 
 def rough_totals(snapshot: Snapshot, k: int) -> np.ndarray:
     """(d,) total indices from a small design."""
-    return Integration(snapshot, k).indices[1]
+    return Integration(snapshot, k, np.eye(snapshot.settings.space.dimension, dtype=bool)).indices[1]
 
 
-def _notes(snapshot: Snapshot, columns: list[int]) -> tuple[str, ...]:
+def _notes(snapshot: Snapshot, columns: list[int], groups: Groups) -> tuple[str, ...]:
     notes = [f"{sentence} The indices leave that out." for sentence in snapshot.unexplored(columns)]
-    if _tied(snapshot):
-        ties = "correlations" if snapshot.settings.space.correlation else "constraints"
+    ties = "correlations" if snapshot.settings.space.correlation else "constraints"
+    if tied := [name for name, independent in zip(groups.names, groups.independent, strict=True) if not independent]:
         notes.append(
-            f"Sobol indices need independent inputs, and {ties} tie these together, so there are only Shapley effects. "
-            "An input that does nothing itself gets a share if it is tied to one that does."
+            f"Sobol indices need independent inputs, and {ties} tie {', '.join(tied)} together, so those have only "
+            "Shapley effects. An input that does nothing itself gets a share if it is tied to one that does."
+        )
+    elif _tied(snapshot):
+        notes.append(
+            f"Inputs that {ties} tie together count as one group. With groups={{}} each has its Shapley effect."
         )
     for k in (k for k in columns if snapshot.settings.kinds[k].log):
         notes.append(f"The indices of {snapshot.outputs[k]} are shares of the variance of its logarithm.")

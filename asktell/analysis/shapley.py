@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
+from asktell.analysis.groups import are_independent, points_from
 from asktell.inference.scores import squared_distances
 from asktell.space import Space
 from asktell.surrogates.core.compute import blocks
@@ -20,34 +21,40 @@ _TRIES = 4096  # for a feasible point that shares some inputs; past that, those 
 _NEIGHBOURS = 8192  # points among which one is sought that nearly shares them; a limit on time
 
 
-def shapley_effects(space: Space, function: Function, size: int, rows: int, rng: np.random.Generator) -> np.ndarray:
-    """(s, d) from `rows` orders, for a `function` that gives `size` numbers a point. They are zero if it is flat."""
-    d, cube = space.dimension, qmc.Sobol(3 * space.dimension, rng=rng).random(rows).clip(1e-12, 1 - 1e-12)
-    orders, sums = cube[:, 2 * d :].argsort(1), 0.0
+def shapley_effects(
+    space: Space, members: np.ndarray, function: Function, size: int, rows: int, rng: np.random.Generator
+) -> np.ndarray:
+    """(s, g) of the groups with these (g, d) `members`, from `rows` orders. They are zero if the `function` is flat.
+
+    That gives `size` numbers a point.
+    """
+    g, d = members.shape
+    cube = qmc.Sobol(2 * d + g, rng=rng).random(rows).clip(1e-12, 1 - 1e-12)
+    ranks, sums = cube[:, 2 * d :].argsort(1).argsort(1), 0.0
     for part in blocks(rows, size + d * d):
+        places, halves = ranks[part] @ members, (cube[part, :d], cube[part, d : 2 * d])
         if space.sampler.roomy:
-            points = _by_rejection(space, orders[part], ndtri(cube[part, :d]), ndtri(cube[part, d : 2 * d]), rng)
-        elif marginals := space.sampler.marginals:
-            A, B = marginals.from_cube(cube[part, :d]), marginals.from_cube(cube[part, d : 2 * d])
-            points = _by_swapping(A, B, orders[part])
+            points = _by_rejection(space, places, ndtri(halves[0]), ndtri(halves[1]), rng)
+        elif are_independent(space, members).all():
+            points = _by_swapping(points_from(halves[0], space, rng), points_from(halves[1], space, rng), places)
         else:
-            points = _by_neighbours(space, orders[part], rng)
+            points = _by_neighbours(space, places, rng)
         whole = function(next(points))
         squares = np.array([*(np.square(function(X) - whole).sum(2) for X in points), 0 * whole[..., 0]])
-        sums = sums + np.take_along_axis(-np.diff(squares, axis=0), orders[part].argsort(1).T[..., None], 0).sum(1).T
+        sums = sums + np.take_along_axis(-np.diff(squares, axis=0), ranks[part].T[..., None], 0).sum(1).T
     total = np.sum(sums, 1, keepdims=True)
     return sums / np.where(total > 1e-18 * rows, total, np.inf)
 
 
 def _by_rejection(
-    space: Space, orders: np.ndarray, first: np.ndarray, second: np.ndarray, rng: np.random.Generator
+    space: Space, places: np.ndarray, first: np.ndarray, second: np.ndarray, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """Points, and then others that share with each the first 0, 1, … d − 1 inputs of its order.
+    """Points, and then others that share with each the inputs whose (n, d) `places` are below 0, 1, 2 and so on.
 
     They follow from independent normal scores: the `first` for the shared inputs, and the `second` for the rest. Each
     order has its own Cholesky factor of the copula, so that the rest have their exact conditional distribution.
     """
-    (n, d), copula, places = orders.shape, space.region.copula, orders.argsort(1)
+    (n, d), copula, orders = places.shape, space.region.copula, places.argsort(1, kind="stable")
     if copula is not None:
         factors = np.linalg.cholesky((copula @ copula.T)[orders[:, :, None], orders[:, None]])
 
@@ -55,7 +62,7 @@ def _by_rejection(
         if copula is None:
             return space.from_scores(scores)
         ordered = np.einsum("nij,nj->ni", factors[rows], np.take_along_axis(scores, orders[rows], 1))
-        return space.from_scores(np.linalg.solve(copula, np.take_along_axis(ordered, places[rows], 1).T).T)
+        return space.from_scores(np.linalg.solve(copula, np.take_along_axis(ordered, orders[rows].argsort(1), 1).T).T)
 
     def feasible(scores: np.ndarray, shared: np.ndarray) -> np.ndarray:
         scores, rows, tries = np.where(shared, first, scores), np.arange(n), 1
@@ -71,28 +78,28 @@ def _by_rejection(
 
     first = feasible(first, places < 0)
     yield points(np.arange(n), first)
-    for count in range(d):
+    for count in range(places.max() + 1):
         yield points(np.arange(n), feasible(second, places < count))
 
 
-def _by_swapping(A: np.ndarray, B: np.ndarray, orders: np.ndarray) -> Iterator[np.ndarray]:
-    """The same for independent inputs, from two samples of them."""
+def _by_swapping(A: np.ndarray, B: np.ndarray, places: np.ndarray) -> Iterator[np.ndarray]:
+    """The same for independent groups, from two samples of them."""
     yield A
-    for count in range(orders.shape[1]):
-        yield np.where(orders.argsort(1) < count, A, B)
+    for count in range(places.max() + 1):
+        yield np.where(places < count, A, B)
 
 
-def _by_neighbours(space: Space, orders: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
+def _by_neighbours(space: Space, places: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """The same where next to nothing is feasible, as under an equality (after Broto, Bachoc and Depecker 2020).
 
     The other inputs are those of the feasible point that is nearest in the shared ones.
     """
     sample = rng.permutation(space.sample(_NEIGHBOURS, rng))
-    own, places = sample[rng.integers(len(sample), size=len(orders))], orders.argsort(1)
+    own = sample[rng.integers(len(sample), size=len(places))]
     ours, theirs = space.to_unit(own), space.to_unit(sample)
     itself = np.concatenate([squared_distances(ours[part], theirs).argmin(1) for part in blocks(len(own), len(theirs))])
     yield own
-    for count in range(space.dimension):
+    for count in range(places.max() + 1):
         counted, nearest = (places < count)[:, space.owner], np.zeros(len(own), int)
         for part in blocks(len(own), 4 * len(theirs)):
             squares = counted[part] @ np.square(theirs).T - 2 * (counted[part] * ours[part]) @ theirs.T

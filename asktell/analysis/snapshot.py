@@ -1,18 +1,19 @@
 """A study at one moment, which is all that an analysis sees."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from asktell.analysis.figures import percent
 from asktell.emulation.emulator import Emulator
 from asktell.emulation.success import Success, SuccessModel
-from asktell.errors import NoDataError
+from asktell.errors import InputError, NoDataError
 from asktell.space import Choice
-from asktell.study import Run, Settings, Table
+from asktell.study import Formula, Run, Settings, Table
 from asktell.surrogates import Posterior
 from asktell.surrogates.layers.extrapolation import Gap
 from asktell.surrogates.response import Response
@@ -55,6 +56,14 @@ class Snapshot:
         emulator = self.emulator
         return Snapshot(table, lambda runs: Emulator(runs, surrogate or emulator.surrogate, emulator.device, warm))
 
+    def at(self, given: Any) -> "Snapshot":
+        """The same fit, with what is `given` in place of some inputs."""
+        if given is None or (isinstance(given, dict) and not given):
+            return self
+        settings = self.settings.at(given)
+        table = self.table._replace(settings=settings)
+        return replace(self, table=table, fit=lambda _: self.emulator.under(settings), score=None)
+
     def label(self, k: int) -> str:
         """An output's name with its unit."""
         unit = self.settings.kinds[k].unit
@@ -84,13 +93,23 @@ class Snapshot:
         """The response of an output that has enough results to know its own error."""
         if self.has_result(k).sum() < FEWEST_RESULTS:
             raise NoDataError(f"{answer} needs at least {FEWEST_RESULTS} results of {self.outputs[k]}. Tell more runs.")
+        if sentence := self._undefined(k):
+            raise InputError(f"{sentence} Keep any root or logarithm from negative numbers, as by sqrt(max(y, 0)).")
         return self.response(k)
+
+    def _undefined(self, k: int) -> str:
+        """A sentence, if the output is a formula that has no value in a part of the space."""
+        if not isinstance(self.settings.kinds[k], Formula) or self.emulator.responses[k] is None:
+            return ""
+        share = np.isnan(self.emulator.mean(self.region, k)).mean()
+        return f"The formula {self.outputs[k]} has no value in about {percent(share)} of the space." if share else ""
 
     def unexplored(self, outputs: list[int]) -> list[str]:
         """A sentence for each way in which the runs of these outputs never vary."""
         found = [self._sentence(gap, k) for k in outputs for gap in self.emulator.gaps[k]]
+        found += filter(None, map(self._undefined, outputs))
         fidelity = self.settings.space.fidelity
-        if fidelity and min(self.has_result(k)[self.table.current].sum() for k in outputs) < FEWEST_RESULTS:
+        if fidelity and min(self.has_result(k)[self.table.finest].sum() for k in outputs) < FEWEST_RESULTS:
             found.append(
                 f"Fewer than {FEWEST_RESULTS} runs are at {fidelity.values[0]!r}, so how it differs is a guess."
             )

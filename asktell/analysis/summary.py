@@ -22,7 +22,7 @@ _VALUES = 8
 def summary(study: Study) -> str:
     """The compact view that Jupyter shows."""
     runs, settings = study.runs, study.settings
-    parts = [f"<p><strong>Designer</strong>: {escape(counts(runs))}<br>{escape(setup(settings))}</p>"]
+    parts = [f"<p><strong>Designer</strong>: {escape(counts(runs))}<br>{escape(setup(settings.with_formulas))}</p>"]
     parts.append(inputs_table(settings.space, _INPUTS))
     if runs:
         parts.append(runs_table(settings, runs[-_RUNS:], _INPUTS, "Latest runs"))

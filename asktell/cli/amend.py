@@ -1,11 +1,12 @@
 """`asktell amend`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
-from asktell.cli.definitions import declared, parse_constraint
+from asktell.cli.definitions import declared, parse_constraint, with_formulas
 from asktell.cli.options import pairs_option, say, study_argument
 from asktell.cli.settings import read_candidates, settings_of, study_options
 from asktell.engine import Engine
@@ -22,6 +23,7 @@ from asktell.tables.sources import input_value
 @study_options
 @pairs_option("--fill", "fill", "INPUT=VALUE", "The value that a new input had in the runs so far.")
 @pairs_option("--fix", "fix", "INPUT=VALUE", "Hold an input at this value from now on.")
+@click.option("--no-formula", "dropped", metavar="NAME", multiple=True, help="Drop this formula. Repeatable.")
 @click.option("--no-constraints", is_flag=True, help="Drop the constraints that the study has.")
 @click.option("--no-candidates", is_flag=True, help="Ask anywhere in the space again.")
 def amend(
@@ -29,6 +31,7 @@ def amend(
     config: Path | None,
     fill: dict[str, str],
     fix: dict[str, str],
+    dropped: Sequence[str],
     no_constraints: bool,
     no_candidates: bool,
     **options: Any,
@@ -46,7 +49,9 @@ def amend(
     """
     changes, reading = settings_of(config, options)
     study = Study.open(folder)
-    if not (any(value not in ([], ()) for value in changes.values()) or fix or no_constraints or no_candidates):
+    if not (
+        any(value not in ([], ()) for value in changes.values()) or fix or dropped or no_constraints or no_candidates
+    ):
         raise click.UsageError("Say what to change, such as --input mach=0.3:8.")
     if no_candidates and "candidates" in changes:
         raise click.UsageError("Give --candidates or --no-candidates, not both.")
@@ -58,13 +63,17 @@ def amend(
     if pairs := changes.pop("correlation", None):
         kept_pairs = {pair: value for pair, value in space.correlation.items() if pair[::-1] not in pairs}
         space = space.redefined(space.inputs, space.region.linear, space.named, kept_pairs | pairs)
-    if "outputs" in changes:
-        changes["outputs"] = declared(changes["outputs"], dict(zip(old.output_names, old.kinds, strict=True)))
+    if "outputs" in changes or "formulas" in changes or dropped:
+        if strange := [name for name in dropped if name not in old.formulas]:
+            raise InputError(f"There is no formula {strange[0]!r}. The formulas are {list(old.formulas)}.")
+        outputs = {name: kind for name, kind in old.with_formulas.by_name.items() if name not in dropped}
+        outputs = declared(changes["outputs"], outputs) if "outputs" in changes else outputs
+        changes["outputs"] = with_formulas(outputs, changes.pop("formulas")) if "formulas" in changes else outputs
     if "candidates" in changes or no_candidates:
         changes["candidates"] = None if no_candidates else read_candidates(changes["candidates"], reading, space)
     values = {name: _value(space, name, text) for name, text in fill.items()}
     changed = Engine(study).amend(space, values, changes, based_on=old)
-    added = [name for name in study.settings.output_names if name not in old.output_names]
+    added = [name for name in study.settings.with_formulas.output_names if name not in old.with_formulas.output_names]
     news = "".join(f" It has the new output {name}." for name in added)
     say(f"Amended {folder}.{news}" if changed else f"{folder} already has these settings.")
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import click
 import numpy as np
 
-from asktell.cli.options import device_option, json_option, printable, study_argument, write
+from asktell.cli.definitions import parse_at
+from asktell.cli.options import at_option, device_option, json_option, pairs_option, printable, study_argument, write
 from asktell.engine import Engine
 from asktell.study import Study
 
@@ -56,9 +57,20 @@ def diagnose(folder: str, as_json: bool, device: str) -> None:
 @click.command()
 @study_argument
 @click.option("--output", metavar="NAME", help="The output to analyse. Default: each.")
+@pairs_option("--group", "groups", "NAME=INPUT,...", "Inputs that count as one. Repeatable.")
+@click.option("--no-groups", is_flag=True, help="Keep even tied inputs apart, each with its Shapley effect.")
+@at_option
 @json_option
 @device_option
-def sensitivity(folder: str, output: str | None, as_json: bool, device: str) -> None:
+def sensitivity(
+    folder: str,
+    output: str | None,
+    groups: dict[str, str],
+    no_groups: bool,
+    at: dict[str, str],
+    as_json: bool,
+    device: str,
+) -> None:
     """Global sensitivity analysis: Sobol indices and Shapley effects.
 
     The first-order index is the share of the variance that an input explains alone, and the total adds its
@@ -66,14 +78,18 @@ def sensitivity(folder: str, output: str | None, as_json: bool, device: str) -> 
 
     \b
     Example:
-      asktell sensitivity wing --output lift
+      asktell sensitivity wing --output lift --group shape=camber,thickness
     """
-    snapshot, notes = open_snapshot(folder, device)
+    if groups and no_groups:
+        raise click.UsageError("Give --group or --no-groups, not both.")
+    listed = {label: [name.strip() for name in text.split(",")] for label, text in groups.items()}
+    snapshot, notes = open_snapshot(folder, device, at)
     from asktell.analysis.answer import aligned
     from asktell.analysis.sensitivity import index_table
     from asktell.analysis.sensitivity import sensitivity as indices_of
 
-    found = {snapshot.outputs[k]: indices_of(snapshot, [k]) for k in snapshot.indices(output, "sensitivity")}
+    given = listed if groups or no_groups else None
+    found = {snapshot.outputs[k]: indices_of(snapshot, [k], given) for k in snapshot.indices(output, "sensitivity")}
     notes += dict.fromkeys(note for each in found.values() for note in each.notes)
     if as_json:
         fields = [kind + end for end in ("", "_interval") for kind in _INDICES]
@@ -84,8 +100,11 @@ def sensitivity(folder: str, output: str | None, as_json: bool, device: str) -> 
     write_text(*aligned(*index_table({name: each._bars() for name, each in found.items()})), notes=notes)
 
 
-def open_snapshot(folder: str, device: str) -> tuple["Snapshot", list[str]]:
-    return Engine(Study.open(folder), device).snapshot_without_code()
+def open_snapshot(folder: str, device: str, at: dict[str, str] | None = None) -> tuple["Snapshot", list[str]]:
+    study = Study.open(folder)
+    given = parse_at(at or {}, study.settings.space)
+    snapshot, notes = Engine(study, device).snapshot_without_code()
+    return snapshot.at(given), notes
 
 
 def write_text(*lines: str, notes: Sequence[str]) -> None:

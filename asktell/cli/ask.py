@@ -4,7 +4,8 @@ import contextlib
 
 import click
 
-from asktell.cli.options import device_option, json_option, study_argument, write_table
+from asktell.cli.definitions import parse_at
+from asktell.cli.options import at_option, device_option, json_option, study_argument, write_table
 from asktell.engine import Engine
 from asktell.errors import AskTellError
 from asktell.study import Study
@@ -15,9 +16,10 @@ from asktell.study.telling.columns import Columns
 @study_argument
 @click.option("-n", "count", type=click.IntRange(min=1), default=1, show_default=True, help="How many runs.")
 @click.option("--level", help="Ask only for this level of the study's fidelity.")
+@at_option
 @json_option
 @device_option
-def ask(folder: str, count: int, level: str | None, as_json: bool, device: str) -> None:
+def ask(folder: str, count: int, level: str | None, at: dict[str, str], as_json: bool, device: str) -> None:
     """Choose new runs, and write their ids and inputs as CSV.
 
     The runs are pending from then on, so no other job is given the same points. A stochastic study may repeat a
@@ -29,7 +31,7 @@ def ask(folder: str, count: int, level: str | None, as_json: bool, device: str) 
     """
     study = Study.open(folder)
     study.require_code()
-    runs = Engine(study, device).ask(count, level=level)
+    runs = Engine(study, device).ask(count, level=level, at=parse_at(at, study.settings.space))
     ids = [run.id for run in runs]
     inputs = {name: [run.inputs[name] for run in runs] for name in study.settings.space.names}
     names = Columns.of(study.settings)

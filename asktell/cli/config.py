@@ -15,6 +15,7 @@ from asktell.tables.sources import text_of
 KEYS = {
     "inputs": (dict,),
     "outputs": (str, list, dict),
+    "formulas": (dict,),
     "constraints": (list,),
     "correlation": (dict,),
     "candidates": (str,),

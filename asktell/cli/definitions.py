@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from asktell.errors import InputError
-from asktell.space import Choice, Fidelity, Integer, Real
+from asktell.space import Choice, Fidelity, Integer, Real, Space
 from asktell.space.constraints import LinearRow
 from asktell.space.families import distribution_of
 from asktell.space.inputs import Input
 from asktell.space.ranges import Fixed, Periodic
 from asktell.space.uncertain import Uncertain
-from asktell.study import Field, Output, Recipe
+from asktell.study import Field, Formula, Output, Recipe
 from asktell.tables.numbers import is_number, parse_number
+from asktell.tables.sources import input_value
 
 INPUT_FORMS = (
     "Write LOW:HIGH, followed by :log, :int, :periodic, :step=SIZE or :unit=TEXT as needed; a list such as a,b,c; "
@@ -59,6 +60,30 @@ def parse_input(name: str, text: str) -> Input:
     if set(options) - {"int", "unit"}:
         raise InputError(f"Input {name!r}: :int stands alone. For whole numbers with :log or :periodic, write :step=1.")
     return Integer(low, high, unit=options.get("unit"))
+
+
+def parse_at(texts: Mapping[str, str], space: Space) -> dict[str, Any] | None:
+    """What `at` takes, from one value or from the text of an input. A bare range keeps the input's scale and steps."""
+    space.require_inputs(texts)
+    at: dict[str, Any] = {}
+    for name, text in texts.items():
+        if text in getattr(space.inputs[name], "known", ()) or not re.search("[:,(]", text):
+            at[name] = input_value(space, name, text)
+        else:
+            at[name] = kind = parse_input(name, text)
+            if isinstance(kind, Real) and text.count(":") == 1:
+                at[name] = kind.low, kind.high
+            elif "," in text and ":" not in text and type(space.inputs[name]) is not Choice and "(" not in text:
+                raise InputError(
+                    f"{name}={text} is ambiguous. Write a decimal point, or discrete:1=0.5,2=0.5 for a list."
+                )
+    return at or None
+
+
+def parse_formula(text: Any) -> Formula:
+    """From "min(bend, shear) - load", with perhaps ":unit=kN" after it."""
+    text, _, unit = text.partition(":unit=") if isinstance(text, str) else (text, "", "")
+    return Formula(text, unit.strip() or None)
 
 
 def _listing(name: str, text: str) -> Input:
@@ -163,6 +188,12 @@ def declared(stated: Sequence[tuple[str, dict[str, Any]]], kept: Mapping[str, Ou
     return outputs
 
 
+def with_formulas(outputs: Mapping[str, Any], formulas: Mapping[str, Formula]) -> dict[str, Any]:
+    if twice := [name for name in formulas if name in outputs and not isinstance(outputs[name], Formula)]:
+        raise InputError(f"{twice[0]} is an output that is told. Give the formula a name of its own.")
+    return {**outputs, **formulas}
+
+
 def input_text(kind: Input) -> str:
     """An input in the form that `parse_input` reads."""
     if isinstance(kind, Fixed):
@@ -211,7 +242,7 @@ def parse_model(text: str) -> str | Recipe:
             bounds.append(f"{option}={value}")
         elif name == "pareto" and option == "reference" and "=" in value:
             options.setdefault(option, {})[value.rpartition("=")[0]] = _plain(value.rpartition("=")[2])
-        elif name == "pareto":
+        elif name == "pareto" and (option not in ("quantile", "risk") or value in ("min", "max")):
             options.setdefault("objectives", {})[option] = value
         else:
             options[option] = _plain(value)

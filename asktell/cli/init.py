@@ -5,11 +5,12 @@ from typing import Any
 
 import click
 
-from asktell.cli.definitions import declared, parse_constraint
+from asktell.cli.definitions import declared, parse_constraint, with_formulas
 from asktell.cli.options import say, study_argument
 from asktell.cli.settings import read_candidates, settings_of, study_options
 from asktell.designer import Designer
 from asktell.space import Space
+from asktell.study import Settings
 
 
 @click.command()
@@ -66,6 +67,8 @@ def init(folder: str, config: Path | None, **options: Any) -> None:
         settings["candidates"] = read_candidates(settings["candidates"], reading, space)
     if "outputs" in settings:
         settings["outputs"] = declared(settings["outputs"])
+    if formulas := settings.pop("formulas", None):
+        settings["outputs"] = with_formulas(Settings.parse(space, outputs=settings.get("outputs")).by_name, formulas)
     existed = Path(folder, "study.json").exists()
     Designer(space, **settings, path=folder)
     say(f"{folder} already holds this study." if existed else f"Started a study in {folder}.")

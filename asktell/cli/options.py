@@ -31,6 +31,9 @@ def pairs_option(flag: str, name: str, metavar: str, help: str) -> Any:
 
 
 rename_option = pairs_option("--rename", "renamed", "THEIRS=OURS", "What the file calls one of the study's names.")
+at_option = pairs_option(
+    "--at", "at", "INPUT=VALUE", "A value, LOW:HIGH or distribution in place of an input, for this call. Repeatable."
+)
 
 
 def file_options(command: Callable[..., None]) -> Callable[..., None]:

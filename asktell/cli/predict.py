@@ -52,7 +52,7 @@ def predict(
       echo '{"mach": 2, "Re": 1e6}' | asktell predict wing -
     """
     designer = Designer.open(folder, device=device)
-    settings = engine_of(designer).study.settings
+    settings = engine_of(designer).study.settings.with_formulas
     space = settings.space
     cells = read_cells(Source(file, **reading), space)
     X = cells.places(space)

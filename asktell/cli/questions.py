@@ -9,6 +9,7 @@ import click
 
 from asktell.cli.analyse import open_snapshot, write_json, write_text
 from asktell.cli.options import (
+    at_option,
     device_option,
     json_option,
     noise_option,
@@ -41,6 +42,7 @@ output_option = click.option("--output", metavar="NAME", help="The output that i
     "--quantile", "shares", type=click.FloatRange(0, 1), multiple=True, help="A share, such as 0.99. Repeatable."
 )
 @noise_option
+@at_option
 @plot_option
 @json_option
 @device_option
@@ -49,6 +51,7 @@ def propagate(
     output: str | None,
     shares: Sequence[float],
     noise: bool,
+    at: dict[str, str],
     picture: Path | None,
     as_json: bool,
     device: str,
@@ -59,7 +62,7 @@ def propagate(
     Example:
       asktell propagate beam --quantile 0.99 --plot spread.png
     """
-    snapshot, notes = open_snapshot(folder, device)
+    snapshot, notes = open_snapshot(folder, device, at)
     from asktell.analysis.propagation import SHOWN, Distribution
 
     columns = snapshot.settings.output_indices(output, "--output")
@@ -76,10 +79,14 @@ def propagate(
 @click.option("--above", type=float, help="The event is that it is over this level.")
 @output_option
 @noise_option
+@click.option("--failures", is_flag=True, help="Count a run that crashes as the event.")
+@at_option
 @aim_option
 @json_option
 @device_option
-def probability(folder: str, noise: bool, aim: bool, as_json: bool, device: str, **event: Any) -> None:
+def probability(
+    folder: str, noise: bool, failures: bool, at: dict[str, str], aim: bool, as_json: bool, device: str, **event: Any
+) -> None:
     """Reliability analysis: the probability of an event.
 
     Without a level, the event is that of the study's criterion.
@@ -89,19 +96,22 @@ def probability(folder: str, noise: bool, aim: bool, as_json: bool, device: str,
       asktell probability beam --above 300 --output stress --aim
       asktell probability beam
     """
-    if aim and noise:
-        raise click.UsageError("--aim chooses runs for an event of the mean response. Leave out --noise, or --aim.")
+    if aim and (noise or failures):
+        flag = "--noise" if noise else "--failures"
+        raise click.UsageError(f"--aim chooses runs for an event of the mean response. Leave out {flag}, or --aim.")
     if aim:
         return aim_at(
-            folder, Recipe("probability", {name: value for name, value in event.items() if value is not None})
+            folder, Recipe("probability", {name: value for name, value in event.items() if value is not None}), at
         )
-    snapshot, notes = open_snapshot(folder, device)
+    snapshot, notes = open_snapshot(folder, device, at)
     from asktell.analysis.questions import chance_of
 
-    found = chance_of(snapshot, **event, noise=noise)
+    found = chance_of(snapshot, **event, noise=noise, failures=failures)
     if not as_json:
         return write_text(*repr(found).splitlines(), notes=notes)
-    figures = {name: getattr(found, name) for name in ("event", "value", "interval")}
+    figures = {
+        name: getattr(found, name) for name in ("event", "value", "interval", "beta", "design_point", "importance")
+    }
     write_json(figures | {"notes": [*found.notes, *notes]})
 
 
@@ -117,12 +127,20 @@ def probability(folder: str, noise: bool, aim: bool, as_json: bool, device: str,
 @pairs_option("--known", "known", "INPUT=VALUE", "An input that was set, and is not to be found.")
 @click.option("--discrepancy", is_flag=True, help="Allow for a smooth error of the simulator itself.")
 @rename_option
+@at_option
 @aim_option
 @plot_option
 @json_option
 @device_option
 def calibrate(
-    folder: str, aim: bool, discrepancy: bool, picture: Path | None, as_json: bool, device: str, **given: Any
+    folder: str,
+    at: dict[str, str],
+    aim: bool,
+    discrepancy: bool,
+    picture: Path | None,
+    as_json: bool,
+    device: str,
+    **given: Any,
 ) -> None:
     """Bayesian calibration: infer inputs from measurements.
 
@@ -135,12 +153,12 @@ def calibrate(
       asktell calibrate ring --observed v=scope.csv --noise 0.05 --plot corner.png
       asktell calibrate wing tunnel.csv --noise lift=0.01 --noise drag=2 --aim
     """
-    question = _question(Study.open(folder).settings, **given) | {"discrepancy": discrepancy}
+    question = _question(Study.open(folder).settings.with_formulas, **given) | {"discrepancy": discrepancy}
     if aim:
         from asktell.criteria import Calibration
 
-        return aim_at(folder, Calibration(**question))
-    snapshot, notes = open_snapshot(folder, device)
+        return aim_at(folder, Calibration(**question), at)
+    snapshot, notes = open_snapshot(folder, device, at)
     from asktell.analysis.questions import calibrated
 
     found = calibrated(snapshot, **question)
@@ -188,7 +206,11 @@ def _by_output(texts: Sequence[str], settings: Settings, option: str, *, shared:
     return found
 
 
-def aim_at(folder: str, criterion: Any) -> None:
+def aim_at(folder: str, criterion: Any, at: dict[str, str]) -> None:
+    if at:
+        raise click.UsageError(
+            "--at is for one call, and --aim would not store it. Give it to `asktell ask`, or amend."
+        )
     Engine(Study.open(folder)).amend(None, None, {"criterion": criterion})
     say(f"The runs of {folder} now aim at this question.")
 

@@ -8,6 +8,7 @@ import click
 from asktell.analysis.figures import percent, runs_text
 from asktell.cli import INTERRUPTED
 from asktell.cli.options import Duration, rename_option, say, study_argument
+from asktell.designer import engine_of
 
 
 @click.command()
@@ -71,7 +72,7 @@ def run(folder: str, command: tuple[str, ...], *, slurm: bool, quiet: bool, **op
     reading = {name: options.pop(name) for name in ("template", "link", "keep", "pattern", "result_file", "timeout")}
 
     designer = Designer.open(folder)
-    reading["result_file"] = _result_files(reading["result_file"], designer.outputs or ())
+    reading["result_file"] = _result_files(reading["result_file"], engine_of(designer).study.settings.outputs or ())
     summary = drivers.run(
         designer,
         drivers.Command(command, rename=options.pop("renamed"), **reading),

@@ -7,7 +7,7 @@ from typing import Any
 import click
 import numpy as np
 
-from asktell.cli.definitions import outputs_of, parse_correlation, parse_input, parse_model, parse_output
+from asktell.cli.definitions import outputs_of, parse_correlation, parse_formula, parse_input, parse_model, parse_output
 from asktell.cli.options import file_options, number, pairs_option
 from asktell.space import Space
 from asktell.tables.sources import Source, read_cells
@@ -17,6 +17,7 @@ _OPTIONS: list[Any] = [
     click.option(
         "--output", "outputs", metavar="NAME[:log][:unit=TEXT]", multiple=True, help="An output; give one for each."
     ),
+    pairs_option("--formula", "formulas", "NAME=TEXT", "An output that is computed, such as 'margin=strength-load'."),
     click.option("--constraint", "constraints", metavar="TEXT", multiple=True, help="Such as 'a + 2*b <= 1'."),
     pairs_option("--correlation", "correlation", "A,B=NUMBER", "The correlation of two inputs' normal scores."),
     click.option("--candidates", metavar="FILE", help="A table of the only points that can be run."),
@@ -51,6 +52,8 @@ def settings_of(config: Path | None, options: dict[str, Any]) -> tuple[dict[str,
         raise click.UsageError("--rename, --set, --columns and --decimal need --candidates.")
     if "correlation" in settings:
         settings["correlation"] = parse_correlation(settings["correlation"])
+    if "formulas" in settings:
+        settings["formulas"] = {name: parse_formula(text) for name, text in settings["formulas"].items()}
     for part in ("criterion", "surrogate"):
         if isinstance(settings.get(part), str):
             settings[part] = parse_model(settings[part])

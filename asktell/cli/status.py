@@ -34,12 +34,13 @@ def status(folder: str, as_json: bool) -> None:
       asktell status wing
     """
     study = Study.open(folder)
-    runs, now = study.records, time.time()
+    runs, now, formulas = study.records, time.time(), study.settings.formulas
     by_status = {status: [run for run in runs if run.status == status] for status in STATUSES}
     if as_json:
         summary = {
             "inputs": list(study.settings.space.names),
             "outputs": list(study.settings.output_names),
+            **({"formulas": {name: kind.text for name, kind in formulas.items()}} if formulas else {}),
             "runs": len(runs),
             **{status: len(group) for status, group in by_status.items()},
             **({"spent": study.table().spent(), "levels": _levels(study)} if study.settings.space.fidelity else {}),
@@ -86,6 +87,8 @@ def _runs(study: Study, by_status: dict[str, list[Record]], now: float) -> Itera
             yield "noise", f"{name} is stochastic" + _scatter_text(scatter(study.table(), k), kinds[k])
         elif len(within := [pair for pair in found if pair[1] not in former]) > 1 and not kinds[k].shape:
             extremes[name] = min(within)[1], max(within)[1]
+    for name, formula in study.settings.formulas.items():
+        yield "formula", formula.summary(name)
     if sloped := sum(run.gradient is not None for run in done):
         yield "gradients", f"{sloped} run(s) have them"
     shown = ("done", "pending", "failed", *(status for status in ("cancelled", "retracted") if by_status[status]))

@@ -65,9 +65,8 @@ class ChristenSanso:
         values = in_chunks(raw, torch.cat([context.candidates, posterior.data.X]), len(posterior.data.y))
         low, high = 0.0 if callable(self.bias) else values.min().item(), values.max().item()
         if high > low:
-            return lambda X: threshold(
-                ((raw(X) - low) / (high - low)).clamp_max(1), 1e-12, 0
-            )  # a power magnifies rounding
+            # Rounding is set to zero, as a power would magnify it.
+            return lambda X: threshold(((raw(X) - low) / (high - low)).clamp_max(1), 1e-12, 0)
         if callable(self.bias):
             raise InputError("ChristenSanso's bias is zero at every candidate. It takes points in the user's units.")
         return lambda X: X.new_ones(len(X))

@@ -1,23 +1,27 @@
 """Run where the Pareto front of several objectives is expected to gain most."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import ClassVar
 
 import numpy as np
 import torch
+from scipy.special import log_ndtr
 from torch import Tensor
 
 from asktell.criteria.base import Context, Scorer
 from asktell.criteria.bounded import Bounded, checked_bounds
 from asktell.criteria.conditioned import Conditioned
 from asktell.criteria.ei import log_improvement, worth_under_noise
+from asktell.criteria.robust import Robust, StatisticVariance
 from asktell.errors import InputError
 from asktell.inference.events import Bounds
-from asktell.inference.pareto import Objectives, boxes
-from asktell.inference.search import Found, Search, variations
+from asktell.inference.pareto import Objectives, Tradeoff, boxes
+from asktell.inference.robust import chosen_inputs
+from asktell.inference.search import Found, Search, everywhere, variations
+from asktell.inference.tails import INFLATION
 from asktell.study import Settings
 from asktell.surrogates import Posterior
 from asktell.surrogates.core.compute import in_chunks
@@ -26,6 +30,7 @@ from asktell.surrogates.response import Response
 
 _MOST_OBJECTIVES = 4  # past this the boxes multiply
 _POPULATION, _GENERATIONS = 128, 12  # a limit on time
+_HOPEFUL = 16, 4  # the same, where each choice takes a sample
 _BEYOND = 0.1  # of the front's extent, so that its ends count too (Ishibuchi et al. 2018)
 
 
@@ -40,13 +45,18 @@ class Pareto:
         subject_to: `(low, high)` bounds on outputs, as in `EI`.
         reference: The worst value of interest of some or all of the objectives, by name and in their units. For the
             others it lies just beyond the front that the surrogate predicts.
+        quantile, risk: As in `Designer.optimum`. Where inputs have distributions, the objectives are means or quantiles
+            over those. A run then lowers their variance, and the limits', at the choices that may be on the front.
     """
 
     name: ClassVar[str] = "pareto"
+    widening: ClassVar[float] = Robust.widening
     objectives: Mapping[str, str]
     _: KW_ONLY
     subject_to: Bounds | None = None
     reference: Mapping[str, float] | None = None
+    quantile: float | None = None
+    risk: float | None = None
 
     def __post_init__(self) -> None:
         given, reference = self.objectives, {} if self.reference is None else self.reference
@@ -63,29 +73,44 @@ class Pareto:
         object.__setattr__(self, "reference", {name: float(value) for name, value in reference.items()} or None)
         if self.subject_to is not None:
             object.__setattr__(self, "subject_to", checked_bounds(self.subject_to))
+        self._alone(self.output)
+
+    def _alone(self, name: str) -> Robust:
+        maximize = self.objectives[name] == "max"
+        return Robust(name, maximize=maximize, quantile=self.quantile, subject_to=self.subject_to, risk=self.risk)
 
     # What `Designer.best` goes by.
     output = property(lambda self: next(iter(self.objectives)))
     maximize = property(lambda self: self.objectives[self.output] == "max")
 
     def outputs_used(self, settings: Settings) -> list[int]:
-        if (weighted := settings.space.region.weighted).any():
-            raise InputError(
-                f"A Pareto front is of inputs that are chosen, and {settings.space.names[weighted.argmax()]} has a "
-                "distribution. Give it a range or hold it fixed; or use optimum(), with bounds on the other objectives."
-            )
+        chosen_inputs(settings.space)
         columns = [settings.number_index(name, "Pareto's objectives") for name in self.objectives]
         for name, value in (self.reference or {}).items():
             if settings.kinds[settings.output_names.index(name)].log and value <= 0:
                 raise InputError(f"{name} has log=True, so its reference must be above zero, not {value:g}.")
         return columns + [settings.output_index(name, "subject_to") for name in self.subject_to or ()]
 
-    def predicted(self, settings: Settings, responses: Sequence[Response | None]) -> Objectives:
-        return Objectives(self.objectives, self.subject_to, self.reference, settings, responses)
+    def tradeoff(
+        self,
+        settings: Settings,
+        responses: Sequence[Response | None],
+        rng: np.random.Generator,
+        allowed: Callable[[np.ndarray], np.ndarray] = everywhere,
+    ) -> Tradeoff:
+        problems = [self._alone(name).problem(settings, responses, rng, allowed) for name in self.objectives]
+        objectives, worst = [problem.objective for problem in problems], self.reference or {}
+        pairs = zip(self.objectives, objectives, strict=True)
+        reference = [each.sign * worst[name] if name in worst else np.inf for name, each in pairs]
+        return Tradeoff(objectives, problems[0], np.array(reference))
 
     def scorer(self, posterior: Posterior, context: Context) -> Scorer:
         assert context.settings is not None
-        objectives, runs = self.predicted(context.settings, context.responses), posterior.data.X
+        runs = posterior.data.X
+        tradeoff = self.tradeoff(context.settings, context.responses, np.random.default_rng(context.seed))
+        if tradeoff.is_random:
+            return _along_the_front(tradeoff, context.inputs(runs))
+        objectives = Objectives(self.objectives, self.subject_to, self.reference, context.settings, context.responses)
         found = _near_the_front(objectives, runs, context)
 
         def improvement(counted: Tensor) -> Scorer:
@@ -94,6 +119,24 @@ class Pareto:
         if not self.subject_to:
             return improvement(context.current(runs))
         return Bounded(improvement, posterior, context, self.subject_to)
+
+
+def _along_the_front(tradeoff: Tradeoff, runs: np.ndarray) -> Scorer:
+    """Each statistic counts by its standardised error at the choices that may be best; a limit, only if it may bind."""
+    statistics = [*tradeoff.objectives, *tradeoff.problem.limits]
+    X = tradeoff.evolved(tradeoff.hopeful, runs, *_HOPEFUL).X
+    for each in statistics:
+        each.focus(X, 64, 64)
+    estimates, worths = [each.at(X) for each in statistics], []
+    for each, estimate in zip(statistics, estimates, strict=True):
+        data = each.response.data
+        if each.event:
+            worths.append(
+                np.log(estimate.std) + log_ndtr(-np.abs(estimate.value) / (2 * INFLATION * estimate.std)).clip(-1e4)
+            )
+        else:
+            worths.append(np.log(estimate.std / data.scale / (np.abs(estimate.value) if data.log else 1)))
+    return StatisticVariance(statistics, estimates, np.array(worths), tradeoff.problem.search.rng)
 
 
 def _near_the_front(objectives: Objectives, runs: Tensor, context: Context) -> Found:

@@ -98,7 +98,7 @@ class Robust:
         worths = _Worths(problem, problem.judge(best.X).best(1))
         choices = worths.judge(np.concatenate([best.X, first.X]))
         choices = choices.joined(problem.search.evolved(worths.judge, choices, 12, 4)).best(48)
-        return _Sum(statistics, *worths.of(choices.X), problem.search.rng)
+        return StatisticVariance(statistics, *worths.of(choices.X), problem.search.rng)
 
 
 class _Worths:
@@ -121,7 +121,7 @@ class _Worths:
         return Found(X, -logsumexp(self.of(X)[1], 0)[:, None], np.zeros((len(X), 0)))
 
 
-class _Sum(Scorer):
+class StatisticVariance(Scorer):
     """Over the statistics and the choices, of the worth times the share of the variance that a run would remove."""
 
     smooth = apart = across = True

@@ -102,7 +102,7 @@ class Generator(gest_api.generator.Generator):
                 original._share_designer()
 
     def _as_told(self, result: dict[str, Any], known: set[int]) -> Told:
-        space, outputs = self.designer.space.unwrapped, self.designer.outputs or ()
+        space, outputs = self.designer.space.unwrapped, engine_of(self.designer).study.settings.outputs or ()
         run_id = result.get("_id")
         if run_id is None or run_id == 0 or run_id != run_id:  # an empty cell is 0 in libEnsemble and NaN in pandas
             run_id = None

@@ -20,7 +20,7 @@ def assemble(settings: Settings, device: Any) -> tuple[criteria.Criterion, surro
     surrogate = _build("surrogate", settings.surrogate, surrogates._BY_NAME, "fit")
     if hasattr(surrogate, "check"):
         surrogate.check(settings)
-    aim = Aim.of(criterion)
+    aim, settings = Aim.of(criterion), settings.with_formulas
     if aim.check:
         aim.check(surrogate, settings.space)
     if aim.outputs_used:

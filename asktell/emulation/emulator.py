@@ -1,5 +1,6 @@
 """A study's results as fitted posteriors, and the one trip from the user's units to tensors and back."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -11,9 +12,10 @@ import torch
 from torch import Tensor
 
 from asktell.emulation.fits import Fits
+from asktell.emulation.formulas import by_output, with_formulas, without_formulas
 from asktell.emulation.scalars import size_of, unit_tensor
 from asktell.errors import FitWarning, InputError, NoDataError
-from asktell.study import Table
+from asktell.study import Settings, Table
 from asktell.surrogates import Posterior, Surrogate
 from asktell.surrogates.core.capabilities import capabilities_of
 from asktell.surrogates.core.compute import THREADS_PAY_FROM, blocks, computing, on_every_core
@@ -52,22 +54,29 @@ class Emulator:
         warm: Any,
         earlier: Sequence[Posterior | None] = (),
     ) -> None:
+        table, told = with_formulas(table), without_formulas(table)
         self.settings, self.table, self.surrogate, self.device = table.settings, table, surrogate, device
         self.capabilities = capabilities_of(surrogate)
         self.used = (table.status == "done")[:, None] & ~np.isnan(table.usable)  # (runs, outputs)
-        self.size = size_of(table, self.capabilities.replicates)
+        self.size = size_of(told, self.capabilities.replicates)
         if not self.size:
             raise NoDataError("There is no result to learn from yet. Tell at least one successful run first.")
         self._require_room()
         with computing(self.size), showing("Fitting the surrogate"):
-            fits = Fits(table, self.size, surrogate, device, warm, earlier)
-        self.responses, self.gaps, self.good, self.state = fits.responses, fits.gaps, fits.good, fits.state
-        self.key, self._ids, self.notes = fits.state["key"], fits.table.ids, fits.notes
+            fits = Fits(told, self.size, surrogate, device, warm, earlier)
+        self.responses, self.gaps, self.notes = by_output(fits, device)
+        self.good, self.state, self.key, self._ids = fits.good, fits.state, fits.state["key"], fits.table.ids
         self.posteriors = [response.posterior if response else None for response in self.responses]
         if fits.failures:
             warnings.warn(
                 f"{type(surrogate).__name__} could not be fitted, {fits.failures[0]}", FitWarning, stacklevel=2
             )
+
+    def under(self, settings: Settings) -> "Emulator":
+        """The same fit, for `settings` that have stand-ins for some inputs."""
+        other = copy.copy(self)
+        other.settings, other.table = settings, self.table._replace(settings=settings)
+        return other
 
     def _require_room(self) -> None:
         ranks = self.settings.space.ranks(self.table.X[self.used.any(1)])

@@ -201,7 +201,7 @@ def fingerprint(table: Table, ids: list[int] | None = None) -> str:
     settings, space = table.settings, table.settings.space
     parts = table.ids[rows], space.to_unit(table.X[rows]), table.usable[rows], table.noise[rows]
     slopes = [table.gradient[rows].tobytes()] * (not np.isnan(table.gradient[rows]).all())
-    meaning = [kind.log for kind in settings.kinds], settings.noise, settings.amended and describe(settings.surrogate)
+    meaning = [kind.log for kind in settings.kinds], settings.noise, describe(settings.surrogate)
     fields = [y.told.digest.encode() for y in table.results[rows].flat if isinstance(y, FieldResult)]
     return hashlib.sha256(
         b"".join([repr(meaning).encode(), *fields, *slopes, *(part.tobytes() for part in parts)])

@@ -8,11 +8,15 @@ import torch
 from torch import Tensor
 
 from asktell.inference.events import Bounds, limits_of
-from asktell.inference.search import Found
+from asktell.inference.robust import Problem, Statistic
+from asktell.inference.search import Found, Judge
+from asktell.inference.tails import INFLATION
 from asktell.study import Settings
 from asktell.surrogates.core.compute import in_chunks
 from asktell.surrogates.core.remembered import sharing
 from asktell.surrogates.response import Response
+
+_CERTAIN, _RANDOM = (200, 60), (48, 12)  # the points of a front, and the generations that find them; limits on time
 
 
 class Objectives:
@@ -59,6 +63,47 @@ class Objectives:
         found = in_chunks(columns, data.X.new_tensor(self._space.to_unit(X)), width).cpu().numpy()
         losses, excess = np.hsplit(found, [len(self.signs)])
         return Found(X, losses, np.hstack([excess, (losses - self.reference)[:, np.isfinite(self.reference)]]))
+
+
+class Tradeoff:
+    """To make several `objectives` least within the limits of a `problem`, and no worse than the (k,) `reference`."""
+
+    def __init__(self, objectives: list[Statistic], problem: Problem, reference: np.ndarray) -> None:
+        self.objectives, self.problem, self._reference = objectives, problem, reference
+        self.is_random = any(each.is_random for each in (*objectives, *problem.limits))
+
+    def _found(self, X: np.ndarray, losses: np.ndarray, excess: np.ndarray) -> Found:
+        """The losses are standardised, so that an output in logarithms counts by its ratios."""
+        both = np.vstack([losses, self._reference])
+        for column, objective in zip(both.T, self.objectives, strict=True):
+            data, sign = objective.response.data, objective.sign
+            column[:] = (sign * np.log(np.abs(column).clip(1e-300)) if data.log else column) / data.scale
+        return Found(X, both[:-1], np.hstack([excess, (both[:-1] - both[-1])[:, np.isfinite(self._reference)]]))
+
+    def judge(self, X: np.ndarray) -> Found:
+        losses = np.column_stack([each.at(X, std=False).value for each in self.objectives])
+        return self._found(X, losses, self.problem.excess(X))
+
+    def hopeful(self, X: np.ndarray) -> Found:
+        """With each statistic as good as our own error leaves possible."""
+        estimates = [each.at(X) for each in (*self.objectives, *self.problem.limits)]
+        values = np.column_stack([each.value - INFLATION * each.std for each in estimates])
+        return self._found(X, *np.hsplit(values, [len(self.objectives)]))
+
+    def evolved(self, judge: Judge, runs: np.ndarray, size: int, generations: int) -> Found:
+        search = self.problem.search
+        return search.evolved(judge, judge(search.starts(8 * size, runs[-4 * size :])), size, generations)
+
+    def front(self, runs: np.ndarray) -> np.ndarray:
+        """(m, d) choices, in order of the first objective. A rough search shows where the samples should lie."""
+        if not self.is_random:
+            front = self.evolved(self.judge, runs, *_CERTAIN).front()
+        else:
+            rough = self.evolved(self.judge, runs, _RANDOM[0] // 2, _RANDOM[1])
+            for each in (*self.objectives, *self.problem.limits):
+                each.focus(rough.X, 1024, 256, sure=self.problem.sure and each in self.problem.limits)
+            front = self.problem.search.evolved(self.judge, self.judge(rough.X), *_RANDOM).front()
+        return front.X[front.losses[:, 0].argsort(kind="stable")]
 
 
 def boxes(losses: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

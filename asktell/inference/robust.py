@@ -37,7 +37,8 @@ def chosen_inputs(space: Space) -> np.ndarray:
                 f"{first} and {second} are correlated, but one is a range, which is chosen. Give it a distribution, "
                 "or leave out their correlation."
             )
-    if (space.region.linear.A[:, chosen].any(1) & space.region.linear.A[:, space.region.weighted].any(1)).any():
+    free = chosen & [item.levels != 1 for item in space.region.inputs]
+    if (space.region.linear.A[:, free].any(1) & space.region.linear.A[:, space.region.weighted].any(1)).any():
         raise InputError(
             "A constraint ties a range, which is chosen, to a distribution, so the choice would change what nature "
             "draws. Make that sum an output, and bound it by subject_to and risk."
@@ -91,7 +92,7 @@ class Statistic:
         noise: bool = False,
     ) -> None:
         self.response, self.share, self.event = response, share, event
-        self._space, self._rng, self._sign, self.noise = space, rng, sign, noise
+        self._space, self._rng, self.sign, self.noise = space, rng, sign, noise
         self._random = np.append(space.region.weighted, noise)
         self.is_random, self._aim = bool(self._random.any()), 0.0 if share is None else float(ndtri(share))
         self.sample = self.whole = self._drawn(_FEW, np.zeros(len(self._random)))
@@ -131,11 +132,16 @@ class Statistic:
         parts, counted = self._parts(losses, weights)
         return Estimate(U, losses, stds, weights, parts, (counted * losses).sum(1), 1 - kept)
 
-    def risk(self, x: np.ndarray) -> float:
-        """The chance of the event at the (1, d) choice `x`. A run's is averaged over the noise's error."""
-        estimate = self.at(x, self.whole, std=False)
-        chances = ndtr(estimate.losses / estimate.stds.clip(1e-100)) if self.noise else estimate.losses > 0
-        return float(estimate.weights[0] @ chances[0])
+    def risks(self, X: np.ndarray, *, std: bool = False) -> np.ndarray:
+        """(m,) the chance of the event at each choice, averaged over the noise's error and with `std` our own."""
+        estimate = self.at(X, self.whole, std=std)
+        chances = ndtr(estimate.losses / estimate.stds.clip(1e-100)) if self.noise or std else estimate.losses > 0
+        return (estimate.weights * chances).sum(1)
+
+    @property
+    def allowance(self) -> float:
+        """Standard deviations of our own error that a limit allows for. If nothing is random, it is all the risk."""
+        return SURE if self.is_random else max(SURE, self._aim)
 
     def _losses(self, U: Tensor, scores: Tensor, std: bool) -> Tensor:
         response = self.response
@@ -151,7 +157,7 @@ class Statistic:
                 margin, node = self.event.margins(response, fitted).min(1, keepdim=True)
                 losses, stds = -margin, variance.gather(1, node).sqrt()
             else:
-                losses = self._sign * (response.new_runs.results if self.noise else response.value_of)(fitted)
+                losses = self.sign * (response.new_runs.results if self.noise else response.value_of)(fitted)
                 stds = response.data.scale * variance.sqrt() * (response.value_of(fitted) if response.data.log else 1)
         return torch.stack([losses[:, 0], stds[:, 0]])
 
@@ -169,8 +175,8 @@ class Statistic:
         reached = np.array([ndtr(beyond), (2 * beyond).clip(0, 1) if self.event else ndtr(beyond)])
         return np.take_along_axis(np.diff(reached, prepend=0, append=1), order.argsort(1)[None], 2)
 
-    def focus(self, x: np.ndarray, many: int, few: int, *, sure: bool = False) -> None:
-        """From `many` points, make a sample of a `few` that is all but as good for choices near the (1, d) `x`.
+    def focus(self, X: np.ndarray, many: int, few: int, *, sure: bool = False) -> None:
+        """Make a `whole` sample of `many` points, and one of a `few` that is all but as good near the (m, d) choices.
 
         If `sure`, the quantile moves up by as much as the error of integration may be.
         """
@@ -178,14 +184,17 @@ class Statistic:
             self.sample, self.whole = (self._drawn(n, 0 * self.sample.scores[0]) for n in (few, many))
             return
         self._aim = float(ndtri(self.share))
-        self.whole = self._drawn(many, self.at(x, std=False).parts[0] @ self.sample.scores)
-        found = self.at(x, self.whole, std=False)
+        self.whole = self._drawn(many, centre := self.at(X, std=False).parts.mean(0) @ self.sample.scores)
+        if len(X) > 1:  # no strata suit them all
+            self.sample = self._drawn(few, centre)
+        found = self.at(X[[len(X) // 2]], self.sample if len(X) > 1 else self.whole, std=False)
         order, weights = found.losses[0].argsort(), found.weights[0]
-        # Strata of the loss, narrowest around the quantile, each stood for by the point in its middle.
-        shares = ndtri(np.arange(1, few // 2 + 1) / (few // 2 + 1))
-        edges = np.concatenate([[0], np.sort(ndtr(np.append(shares, self._aim + shares / 3))), [1]])
-        rows = order[weights[order].cumsum().searchsorted((edges[1:] + edges[:-1]) / 2).clip(max=many - 1)]
-        self.sample = Sample(self.whole.scores[rows], np.diff(edges))
+        if len(X) == 1:
+            # Strata of the loss, narrowest around the quantile, each stood for by the point in its middle.
+            shares = ndtri(np.arange(1, few // 2 + 1) / (few // 2 + 1))
+            edges = np.concatenate([[0], np.sort(ndtr(np.append(shares, self._aim + shares / 3))), [1]])
+            rows = order[weights[order].cumsum().searchsorted((edges[1:] + edges[:-1]) / 2).clip(max=many - 1)]
+            self.sample = Sample(self.whole.scores[rows], np.diff(edges))
         if sure:
             beyond = found.losses[0] > found.value[0]
             error = np.linalg.norm(weights * (beyond - weights @ beyond))
@@ -199,11 +208,15 @@ class Problem:
         self.objective, self.limits, self.sure, self.search = objective, limits, sure, search
 
     def judge(self, X: np.ndarray) -> Found:
-        losses, excess = self.objective.at(X, std=False).value[:, None], np.empty((len(X), len(self.limits)))
+        return Found(X, self.objective.at(X, std=False).value[:, None], self.excess(X))
+
+    def excess(self, X: np.ndarray) -> np.ndarray:
+        """(m, j) over each limit."""
+        excess = np.empty((len(X), len(self.limits)))
         for column, limit in zip(excess.T, self.limits, strict=True):
             found = limit.at(X, std=self.sure)
-            column[:] = found.value + SURE * found.std + _INSIDE
-        return Found(X, losses, excess)
+            column[:] = found.value + limit.allowance * found.std + _INSIDE
+        return excess
 
     def surveyed(self, runs: np.ndarray) -> tuple[Found, Found]:
         """Choices all over the space and at some `runs`, and the best that evolve from them."""
@@ -217,12 +230,27 @@ class Problem:
         for limit in self.limits:
             limit.focus(x, many, few, sure=self.sure)
 
-    def solved(self, runs: np.ndarray) -> Found:
-        """The best choice. Each round samples around the last one, and searches again on that sample."""
+    def solved(self, runs: np.ndarray) -> tuple[Found, float]:
+        """The best choice, and how much of its loss is due to being `sure`.
+
+        Each round samples around the last one, and searches again on that sample.
+        """
         first, best = self.surveyed(runs)
         scale = float(np.ptp(first.losses)) or 1.0
+        # A statistic of a sample is good to about 1e-3, and has kinks on which a finer search would spend its time.
+        tolerance = 1e-5 if any(each.is_random for each in (self.objective, *self.limits)) else 1e-9
         for many, few, generations in (2**12, _FEW, 4), (2**14, 512, 0), (2**15, 1024, 0):
             self.focus(best.X[:1], many, few)
             best = self.search.evolved(self.judge, self.judge(best.X), len(best.X), generations)
-            best = best.joined(self.search.polished(self.judge, best.best(1), scale)).best(4)
-        return best.best(1)
+            best = best.joined(self.search.polished(self.judge, best.best(1), scale, tolerance)).best(4)
+        best = best.best(1)
+        if not self.sure or best.violation[0]:
+            return best, 0.0
+        judge, cheaper = (
+            Problem(self.objective, self.limits, False, self.search).judge,
+            first.only(first.losses[:, 0] < best.losses[0, 0]),
+        )
+        bold = self.search.evolved(judge, judge(np.concatenate([best.X, cheaper.best(8).X])), 4, 2)
+        return best, max(
+            best.losses[0, 0] - self.search.polished(judge, bold.best(1), scale, tolerance).losses[0, 0], 0.0
+        )

@@ -1,6 +1,7 @@
 """The inputs at which a surrogate's predictions are best, by one objective or several, within limits."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from asktell.space.designs import spread
 from asktell.study import Settings
 
 _STEP = 1e-5  # of a finite difference, in the unit cube
-_INSIDE = 1e-7  # how far within a limit a local search aims, so that it ends on the right side
+_PATIENCE = 10  # evaluations of a local search that come no nearer to the limits
 _TRADE = 0.01  # no trade-off on a front is steeper than 1 in this
 _SETTLED = 1e-6  # a population whose losses differ by this share of the first ones' has converged
 
@@ -130,15 +131,17 @@ class Search:
         changed = rng.random((count, space.dimension)) < rng.uniform(0.3, 1.5, (count, 1))
         return np.where(changed[:, space.owner], moved, parent)
 
-    def polished(self, judge: Judge, start: Found, scale: float) -> Found:
+    def polished(self, judge: Judge, start: Found, scale: float, tolerance: float) -> Found:
         """The best point that sequential quadratic programming (Kraft 1988) meets from the one at `start`.
 
-        It moves the continuous inputs, for one loss whose usual range is `scale`.
+        It moves the continuous inputs, for one loss whose usual range is `scale`, to within that share of it.
         """
         space, region = self.settings.space, self.settings.space.region
         moving, u = np.flatnonzero(self.free[space.owner] & space.continuous), space.to_unit(start.X)[0]
         if self._listed or not len(moving):
             return start
+        corners = np.sort(space.to_unit(region.decode(np.array([region.low, region.high]))), 0)
+        low, high = np.where(space.periodic, [[0], [1]], corners)[:, moving]  # `at` may leave a part of the unit cube
         rows = ~region.linear.equal
         sides, ends = (
             np.vstack([region.linear.A[rows], -region.linear.A[rows]]),
@@ -146,30 +149,38 @@ class Search:
         )
         sides, ends = sides[np.isfinite(ends)], ends[np.isfinite(ends)]
         spans, met, known = np.abs(sides) @ (region.high - region.low) + 1e-300, [start], dict[bytes, np.ndarray]()
+        inside = max(2 * tolerance, 1e-7)  # how far within a limit it aims, so that it ends on the right side
 
-        def terms(t: np.ndarray) -> np.ndarray:
-            """(1 + j, 1 + c) the loss and the room within each limit, beside their slopes."""
-            if (key := t.tobytes()) not in known:
-                steps, U = np.where(t > 0.5, -_STEP, _STEP), np.tile(u, (1 + len(t), 1))
-                U[:, moving] = t + np.vstack([0 * t, np.diag(steps)])
+        def terms(T: np.ndarray) -> np.ndarray:
+            """(m, 1 + j) the loss, and the room within each limit."""
+            if (key := T.tobytes()) not in known:
+                U = np.tile(u, (len(T), 1))
+                U[:, moving] = T
                 V = region.project(region.encode(space.from_unit(U)))
                 found = judge(X := region.decode(V))
                 met.append(found.only(space.feasible(X) & self.allowed(X)))
-                room = -np.hstack([found.excess, (V @ sides.T - ends) / spans]) - _INSIDE
-                values = np.hstack([(found.losses - start.losses) / scale, room]).T
-                known[key] = np.hstack([values[:, :1], (values[:, 1:] - values[:, :1]) / steps])
+                room = -np.hstack([found.excess, (V @ sides.T - ends) / spans]) - inside
+                known[key] = np.hstack([(found.losses - start.losses) / scale, room])
+                least = np.minimum.accumulate([each.violation.min(initial=np.inf) for each in met])
+                if len(met) > _PATIENCE and 0 < 0.98 * least[-_PATIENCE] < least[-1]:
+                    raise StopIteration  # the limits cannot be kept, and the search would only flail
             return known[key]
 
-        limits = {"type": "ineq", "fun": lambda t: terms(t)[1:, 0], "jac": lambda t: terms(t)[1:, 1:].copy()}
-        minimize(
-            lambda t: (terms(t)[0, 0], terms(t)[0, 1:].copy()),
-            u[moving].clip(0, 1),
-            jac=True,
-            method="SLSQP",
-            bounds=[(0, 1)] * len(moving),
-            constraints=[limits] * bool(start.excess.size + len(ends)),
-            options={"maxiter": 10 + 4 * len(moving), "ftol": 1e-9},
-        )
+        def slopes(t: np.ndarray) -> np.ndarray:
+            steps = np.where(t > (low + high) / 2, -_STEP, _STEP)
+            return np.ascontiguousarray((terms(t + np.diag(steps)) - terms(t[None])).T / steps)
+
+        limits = {"type": "ineq", "fun": lambda t: terms(t[None])[0, 1:], "jac": lambda t: slopes(t)[1:]}
+        with suppress(StopIteration):
+            minimize(
+                lambda t: terms(t[None])[0, 0],
+                u[moving].clip(low, high),
+                jac=lambda t: slopes(t)[0],
+                method="SLSQP",
+                bounds=list(zip(low, high, strict=True)),
+                constraints=[limits] * bool(start.excess.size + len(ends)),
+                options={"maxiter": 10 + 4 * len(moving), "ftol": tolerance},
+            )
         return start.joined(*met).best(1)
 
 

@@ -77,6 +77,7 @@ class Acquisition(Scorer):
         self.log = any(part.scorer.log or part.discount for part in self.parts)
         self.smooth = all(part.scorer.smooth for part in self.parts)
         self.apart = any(part.scorer.apart for part in self.parts)
+        self.across = all(part.scorer.across for part in self.parts)
         self.exchange = any(part.scorer.exchange for part in self.parts)
 
     def score(self, X: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Keeps a study's model up to date, and asks with it."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from asktell.criteria.base import Aim
 from asktell.emulation.catalogue import assemble
 from asktell.emulation.emulator import Emulator
 from asktell.emulation.fits import fingerprint
+from asktell.emulation.formulas import with_formulas, without_formulas
 from asktell.emulation.means import with_fitted_means
 from asktell.emulation.success import SuccessModel
 from asktell.errors import InputError, NoDataError
@@ -38,17 +40,20 @@ class Adviser:
         self._settings, self._emulator = settings, None
 
     def current(self, table: Table | None = None) -> Table:
-        """`table`, by default the study as it stands, with the criterion and the surrogate of its settings in place."""
+        """`table`, by default the study as it stands, with the criterion and the surrogate of its settings in place.
+
+        It has a column for each formula.
+        """
         table = self._study.table() if table is None else table
-        if table.settings is not self._settings:
-            self._assemble(table.settings)
-        return table
+        if table.settings not in (self._settings, self._settings.with_formulas):
+            self._assemble(table.settings.told)
+        return with_formulas(table)
 
     def emulator(self, table: Table | None = None) -> Emulator:
         """The model of the results in `table`."""
         table = self.current(table)
         emulator = self._emulator
-        if emulator is None or emulator.key != fingerprint(table):
+        if emulator is None or emulator.key != fingerprint(without_formulas(table)):
             self._study.announce([], stacklevel=5)  # what is set aside may leave nothing to fit
             good = emulator.good if emulator else ()  # which also keeps alive the factors that the next fit extends
             emulator = self._emulator = None
@@ -56,20 +61,25 @@ class Adviser:
             self._study.announce([note for notes in emulator.notes for note in notes], stacklevel=5)
         return emulator
 
-    def ask(self, n: int, limit: int | None, owner: str | None, level: Any, cost: float | None) -> list[Run]:
+    def ask(self, n: int, limit: int | None, owner: str | None, level: Any, cost: float | None, at: Any) -> list[Run]:
         if whole_number(n, "The number of points to ask for") > MOST_ASKED:
             raise InputError(f"Ask for a whole number of points, at most {MOST_ASKED:,} at a time, not {n:,}.")
         fitted: list[Emulator] = []
 
         def choose(table: Table, count: int) -> np.ndarray:
+            table = self.current(table)
+            asked = table if at is None else table._replace(settings=table.settings.at(at, to_run=True))
+
+            @cache
             def fit() -> Emulator:
                 # If another process gets in first with an ask, choose again with the same fit.
                 if not fitted or fitted[0].settings is not table.settings:
                     fitted[:] = [self.emulator(table)]
-                return fitted[0]
+                return fitted[0].under(asked.settings)
 
             planner = ReplicatingPlanner if any(table.settings.stochastic) else Planner
-            return planner(self.current(table), self.criterion, fit, _levels(table, level, cost)).choose(count)
+            X = planner(asked, self.criterion, fit, _levels(table, level, cost)).choose(count)
+            return X if at is None else table.settings.space.parse(X)  # which wraps an angle
 
         def affordable(table: Table) -> int:
             fidelity = table.settings.space.fidelity
@@ -87,9 +97,9 @@ class Adviser:
             self._study.keep_warm(fitted[0].state)
         return runs
 
-    def score(self, X: np.ndarray) -> tuple[np.ndarray, bool]:
+    def score(self, X: np.ndarray, rough: bool = False) -> tuple[np.ndarray, bool]:
         table = self.current()
-        return Planner(table, self.criterion, lambda: self.emulator(table)).score(X)
+        return Planner(table, self.criterion, lambda: self.emulator(table)).score(X, rough)
 
     def best(self) -> Run | None:
         settings, aim = self.current().settings, Aim.of(self.criterion)
@@ -106,7 +116,7 @@ class Adviser:
         settings, results = table.settings, table.usable
         fitted = [j for j in {k, *bounds} if settings.stochastic[j] and not settings.kinds[j].shape]
         if not fitted or np.isnan(results[:, k]).all():
-            return self._study.best(k, maximize, bounds)
+            return self._study.best(k, maximize, bounds, table)
         means = with_fitted_means(table, self.emulator(table), fitted)
         typical_first = np.argsort(np.abs(results[:, k] - means.y[:, k]), kind="stable")
         return self._study.best(k, maximize, bounds, means.only(typical_first))

@@ -13,6 +13,7 @@ from asktell.selection.polishing import Polisher
 from asktell.space.designs import spread
 
 _SHORTLIST = 2048
+_SCORED = 3  # shortlists of candidates that are all scored, even by a costly criterion
 _POLISHED = 16  # points of a batch; the later ones fill gaps, for which a candidate does as well
 _ONE_BY_ONE = 64  # points of a batch, after which it grows by a share at a time, chosen among a few times as many
 _GROWTH, _SPARES = 0.125, 3
@@ -32,8 +33,21 @@ def shortlist(scorer: Scorer, U: Tensor, n: int, rng: np.random.Generator) -> np
     size = max(_SHORTLIST, 3 * n)
     if len(U) <= size:
         return np.arange(len(U))
-    ranked = np.argsort(-score_all(scorer, U).cpu().numpy(), kind="stable")
+    rows = _promising(scorer, U, size, rng) if scorer.across and len(U) > _SCORED * size else np.arange(len(U))
+    ranked = _ranked(scorer, U, rows)
     return np.concatenate([ranked[: size // 2], rng.choice(ranked[size // 2 :], size // 2, replace=False)])
+
+
+def _ranked(scorer: Scorer, U: Tensor, rows: np.ndarray) -> np.ndarray:
+    return rows[np.argsort(-score_all(scorer, U[torch.as_tensor(rows, device=U.device)]).cpu().numpy(), kind="stable")]
+
+
+def _promising(scorer: Scorer, U: Tensor, size: int, rng: np.random.Generator) -> np.ndarray:
+    """For a score that integrates over the space, and so is smooth: a sample, and the rows nearest to its best."""
+    sample = _ranked(scorer, U, rng.choice(len(U), size, replace=False))
+    best = U[torch.as_tensor(sample[: size // 32], device=U.device)]
+    near = torch.cat([torch.cdist(part, U).topk(32, largest=False).indices for part in best.split(8)])
+    return np.union1d(sample, near.cpu().numpy())
 
 
 class Batch:

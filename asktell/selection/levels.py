@@ -10,6 +10,7 @@ from asktell.criteria import Scorer
 from asktell.emulation.emulator import Emulator
 from asktell.space import Space
 from asktell.space.designs import spread
+from asktell.study import Formula
 from asktell.study.runs.table import LIVE, Table
 from asktell.surrogates import Posterior
 from asktell.surrogates.core.remembered import Remembered
@@ -49,7 +50,9 @@ def owed_to_cheapest(table: Table, emulator: Emulator) -> int:
     assert space.fidelity is not None
     costs, live = list(space.fidelity.costs.values()), np.isin(table.status, LIVE)
     for posterior, kind in zip(emulator.posteriors, table.settings.kinds, strict=True):
-        if posterior is None or kind.shape or (own := posterior.data.X[:, space.level_columns[0]] > 0.5).sum() < 3:
+        if posterior is None or kind.shape or isinstance(kind, Formula):
+            continue
+        if (own := posterior.data.X[:, space.level_columns[0]] > 0.5).sum() < 3:
             continue
         y = posterior.data.y[own]
         if (y - posterior.leave_one_out().mean[own]).square().mean() > _UNRESOLVED**2 * y.var():
@@ -76,6 +79,7 @@ class PerCost(Scorer):
         assert space.fidelity is not None
         self._scorer, self._posterior, self._columns = scorer, posterior, space.level_columns
         self.smooth, self.apart, self.exchange = scorer.smooth, scorer.apart, scorer.exchange
+        self.across = scorer.across
         self._costs = posterior.data.X.new_tensor(list(space.fidelity.costs.values()))
         self._finest, self._shares = Remembered(self._at_finest), Remembered(self._share)
 

@@ -74,9 +74,12 @@ class Planner:
                 )
             return np.concatenate([first, self._by_criterion(listed, taken, n)]) if n else first
 
-    def score(self, X: np.ndarray) -> tuple[np.ndarray, bool]:
-        """(m,) criterion at points in the user's units, given the pending runs; and whether it is in logarithms."""
-        emulator = self._fit()
+    def score(self, X: np.ndarray, rough: bool = False) -> tuple[np.ndarray, bool]:
+        """(m,) criterion at points in the user's units, given the pending runs; and whether it is in logarithms.
+
+        A `rough` one, as for a picture, integrates over a quarter of the points.
+        """
+        emulator, self._sample = self._fit(), SAMPLE // 4 if rough else self._sample
         if not outputs_served(self._criterion, emulator):
             raise NoDataError("The criterion's output has no result yet. Tell a run that has one.")
         listed = pool(self._settings, len(self._taken) + 1)

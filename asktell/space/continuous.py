@@ -39,7 +39,7 @@ class Continuous(Uncertain):
         return np.where((start <= x) & (x <= end), beside, x)
 
     def from_scores(self, scores: np.ndarray) -> np.ndarray:
-        return self.nearest(self._unwarped(self._by_score(scores.clip(*self._by_score.x[[0, -1]]))))
+        return self.nearest(self.unwarped(self._by_score(scores.clip(*self._by_score.x[[0, -1]]))))
 
     def parse(self, column: np.ndarray) -> np.ndarray:
         return self.floats(column)
@@ -67,7 +67,7 @@ class Continuous(Uncertain):
             if not len(rough) or len(x) > _MOST_KNOTS:
                 break
             aims = 0.6 * scores[rough] + 0.4 * scores[rough + 1]  # at the very middle, a cubic's errors cancel
-            middles = self._unwarped(self._curve(x, scores)(aims))
+            middles = self.unwarped(self._curve(x, scores)(aims))
             found = functions.scores(middles)
             kept = (x[rough] < middles) & (middles < x[rough + 1])
             kept &= (scores[rough] <= found) & (found <= scores[rough + 1])

@@ -43,13 +43,23 @@ class Marginals:
         return Region(self._region.inputs[j : j + 1], Linear.from_json([], 1)).from_cube(shares[:, None])[:, 0]
 
 
-def are_independent(region: Region, V: np.ndarray | None, rng: np.random.Generator) -> bool:
-    """Whether no inputs that vary are correlated, and the points `V` stay feasible when they swap any one input."""
+def ties_of(region: Region, V: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
+    """(d,) labels, equal for inputs that depend on each other.
+
+    Constraints tie an input if the points `V` do not stay feasible when they swap it. Nothing says which others a
+    function ties it to, so it goes with all such inputs.
+    """
+    d, links = len(region.inputs), list[np.ndarray]()
     if region.copula is not None:
-        factor = region.copula[[item.levels != 1 for item in region.inputs]]
-        if not np.allclose(factor @ factor.T, np.eye(len(factor))):
-            return False
-    return V is None or all(_feasible_with(region, V, j, rng.permutation(x)).all() for j, x in enumerate(V.T))
+        varies = np.array([item.levels != 1 for item in region.inputs])
+        links += list((np.abs(region.copula @ region.copula.T) > 1e-12)[varies] & varies)
+    if V is not None:
+        bound = np.array([not _feasible_with(region, V, j, rng.permutation(x)).all() for j, x in enumerate(V.T)])
+        links += [bound] if region.predicates else list((region.linear.A != 0) & bound)
+    labels = np.arange(d)
+    for linked in links:
+        labels[np.isin(labels, labels[linked])] = labels[linked].min(initial=d)
+    return labels
 
 
 def _feasible_with(region: Region, V: np.ndarray, j: int, values: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from asktell.errors import InputError
 from asktell.space.constraints import name_of
 from asktell.space.interior import interior_point
-from asktell.space.marginals import Marginals, are_independent
+from asktell.space.marginals import Marginals, ties_of
 from asktell.space.region import Region
 from asktell.space.walk import walk
 
@@ -57,13 +57,24 @@ class Sampler:
         return bool(self.region.feasible(self._pilot).mean() >= ROOMY)
 
     @cached_property
+    def _feasible(self) -> np.ndarray | None:
+        """Some feasible points, if there are constraints."""
+        region, rng = self.region, np.random.default_rng(3)
+        if not len(region.linear) and not region.predicates:
+            return None
+        X = self.draw(PILOT, rng) if region.favours_cells else self.take(self.stream(rng), PILOT)
+        return np.resize(region.encode(X), (PILOT, len(region.inputs)))  # so that few cells meet in every pair
+
+    @cached_property
+    def ties(self) -> np.ndarray:
+        """(d,) labels, equal for inputs that depend on each other."""
+        return ties_of(self.region, self._feasible, np.random.default_rng(4))
+
+    @cached_property
     def marginals(self) -> Marginals | None:
         """Each input's own distribution, or None if the inputs depend on each other."""
-        region, rng, V = self.region, np.random.default_rng(3), None
-        if len(region.linear) or region.predicates:
-            X = self.draw(PILOT, rng) if region.favours_cells else self.take(self.stream(rng), PILOT)
-            V = np.resize(region.encode(X), (PILOT, len(region.inputs)))  # so that few cells meet in every pair
-        return Marginals(region, V, rng) if are_independent(region, V, rng) else None
+        independent = len(set(self.ties)) == len(self.ties)
+        return Marginals(self.region, self._feasible, np.random.default_rng(5)) if independent else None
 
     def stream(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Blocks of feasible points, which may repeat."""

@@ -70,21 +70,22 @@ class Uncertain(Ordered):
             y = arcsinh / math.asinh(rate) * (1 - 2 * (y < 0) * 1.0)
         return 0.5 + y / 2
 
-    def _unwarped(self, u: np.ndarray) -> np.ndarray:
+    def unwarped(self, u: Any, functions: Any = np) -> Any:
+        """The inverse of `warped`."""
         (bend, slope, rate), y = self._shape, 2 * u - 1
-        y = np.sinh(y.clip(-9, 9) * math.asinh(rate)) / rate if rate > 1e-6 else y
-        inside = y.clip(-1, 1)
-        return self.quantiles[3] + (np.expm1(bend * inside) / bend + (y - inside) * np.exp(bend * inside)) / slope
+        y = functions.sinh(functions.clip(y, -9, 9) * math.asinh(rate)) / rate if rate > 1e-6 else y
+        bent = bend * (inside := functions.clip(y, -1, 1))
+        return self.quantiles[3] + (functions.expm1(bent) / bend + (y - inside) * functions.exp(bent)) / slope
 
     def to_unit(self, x: np.ndarray) -> np.ndarray:
         return self.warped(x)[:, None]
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
-        return self.nearest(self._unwarped(unit[:, 0]))
+        return self.nearest(self.unwarped(unit[:, 0]))
 
     def slope(self, x: np.ndarray) -> np.ndarray:
         u = self.warped(x)
-        return (2e-5 / (self._unwarped(u + 1e-5) - self._unwarped(u - 1e-5)))[:, None]
+        return (2e-5 / (self.unwarped(u + 1e-5) - self.unwarped(u - 1e-5)))[:, None]
 
 
 def spelt(name: str, parameters: dict[str, Any]) -> str:

@@ -11,6 +11,7 @@ from asktell.space import Space
 from asktell.space.amending import amended_space, turn_around
 from asktell.space.units import same_unit
 from asktell.study.definition.code import ROLES
+from asktell.study.definition.formula import Formula
 from asktell.study.definition.outputs import Field, Output, field_to_json, parse_outputs
 from asktell.study.definition.settings import Settings
 from asktell.study.runs.ledger import Amendment, Version
@@ -33,8 +34,10 @@ def amendment(
     new_space = old.space if space is None else amended_space(old.space, space, used | _filled(fill, old, points))
     fill = _checked_fill(fill, old.space, new_space, needed=bool(runs))
 
-    outputs = _outputs(old, changes["outputs"], new_space) if "outputs" in changes else old.declared_outputs
-    names = parse_outputs(outputs, new_space)[0]
+    outputs = (
+        _outputs(old, changes["outputs"], new_space) if "outputs" in changes else old.with_formulas.declared_outputs
+    )
+    names = Settings.parse(new_space, outputs=outputs).outputs
     sources = _sources(old, names)
     noise = changes.get("noise", {})
     if isinstance(noise, Mapping):
@@ -147,13 +150,33 @@ def _checked_fill(fill: Mapping[str, Any], old: Space, new: Space, *, needed: bo
 
 
 def _outputs(old: Settings, given: Any, space: Space) -> Any:
-    """The outputs as given, where a bare name or weight keeps the rest of that output's definition."""
+    """The outputs as given, where a bare name or weight keeps the rest of that output's definition.
+
+    Formulas alone are added to what there is. Among other outputs, a formula that is left out is dropped.
+    """
     if isinstance(given, Output) and len(old.outputs or ()) == 1:
         given = dict.fromkeys(old.outputs or (), given)
-    names, kinds = parse_outputs(given, space)
+    if isinstance(given, Mapping) and given and all(isinstance(kind, Formula) for kind in given.values()):
+        given = old.with_formulas.by_name | dict(given)
+    order, kinds = parse_outputs(given, space)
     stated = list(given.values()) if isinstance(given, Mapping) else [given] * len(kinds)
-    merged = []
-    for kind, source, value in zip(kinds, _sources(old, names), stated, strict=True):
+    for name, value in zip(order or (), stated, strict=False):
+        if name in old.formulas and isinstance(value, Output) and not isinstance(value, Formula):
+            raise InputError(
+                f"{name} is a formula. Give its new text and unit; or to tell it from now on, drop it first."
+            )
+    formulas = {
+        name: value if isinstance(value, Formula) else old.formulas[name]
+        for name, value in zip(order or (), stated, strict=False)
+        if isinstance(value, Formula) or name in old.formulas
+    }
+    names = order and tuple(name for name in order if name not in formulas)
+    sources, merged = dict(zip(names or "y", _sources(old, names), strict=True)), list[Output]()
+    for name, kind, value in zip(order or "y", kinds, stated, strict=True):
+        if name in formulas:
+            merged.append(formulas[name])
+            continue
+        source = sources[name]
         before = Output() if source is None else old.kinds[source]
         if not isinstance(value, Output):
             kind = before.but(weight=kind.weight) if isinstance(given, Mapping) else before
@@ -167,7 +190,7 @@ def _outputs(old: Settings, given: Any, space: Space) -> Any:
         if before.unit and kind.unit and not same_unit(before.unit, kind.unit):
             raise InputError(f"The results are in {before.unit}, not {kind.unit}, and no units are converted.")
         merged.append(kind.but(unit=kind.unit or before.unit))
-    return dict(zip(names, merged, strict=True)) if names else merged[0]
+    return dict(zip(order, merged, strict=True)) if order else merged[0]
 
 
 def _sources(old: Settings, names: tuple[str, ...] | None) -> list[int | None]:

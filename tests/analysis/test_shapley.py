@@ -14,7 +14,8 @@ from asktell.analysis.sobol import second_order
 
 
 def of_formula(estimate, space, function, rows=2**14):
-    return estimate(space, lambda X: function(X)[:, None, None], 1, rows, np.random.default_rng(0))[0]
+    alone = np.eye(space.dimension, dtype=bool)
+    return estimate(space, alone, lambda X: function(X)[:, None, None], 1, rows, np.random.default_rng(0))[0]
 
 
 def by_orders(d, explained):

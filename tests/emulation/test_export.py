@@ -22,6 +22,7 @@ from asktell import (
     Designer,
     Fidelity,
     Field,
+    Formula,
     InputError,
     Integer,
     NoDataError,
@@ -347,3 +348,10 @@ def test_an_export_that_differs_from_predict_is_not_written(monkeypatch, path, o
     with pytest.raises(AskTellError, match=f"differs from predict.* its {moment}"):
         designer.export(path)
     assert Path(path).read_bytes() == before and [file.name for file in Path().iterdir()] == [path]
+
+
+def test_formulas():
+    space = {"a": Real(1, 9, log=True), "wind": Real(0, 360, periodic=True), "b": stats.t(4), "k": Choice([2, -3])}
+    texts = "min(y, 1, k) / a", "sqrt(y + 2) + y**5 + 2**y + k**3 + a**-1.5", "log10(a) * tan(wind / 400) + cos(b)", "2"
+    outputs = {"y": 1} | {f"f{j}": Formula(text) for j, text in enumerate(texts)}
+    check(fitted(space, lambda X: np.sin(X[:, 0] + X[:, 2]), 12, outputs=outputs, surrogate="gp"))

@@ -165,8 +165,8 @@ def test_a_bad_question_is_refused_at_once(arguments, cause):
 def test_an_answer_needs_objectives_and_results():
     with pytest.raises(InputError, match="name the objectives"):
         studied([5], criterion="auto").pareto()
-    with pytest.raises(InputError, match="has a distribution"):
-        studied([], {"a": (0, 1), "b": Choice([0, 1], probabilities=[0.5, 0.5])})
+    with pytest.raises(InputError, match="nothing to choose"):
+        studied([], {"a": Choice([0, 1], probabilities=[0.5, 0.5]), "b": Choice([0, 1], probabilities=[0.5, 0.5])})
     with pytest.raises(NoDataError):
         studied([2]).pareto()
 

@@ -103,7 +103,7 @@ def test_a_copula_gives_its_rank_correlation_and_keeps_the_margins():
     designer = Designer(space, surrogate="gp", seed=0)
     designer.tell(X := designer.ask(20), X.sum(1))
     assert np.corrcoef(X[:, 0], X[:, 2])[0, 1] > 0.2
-    assert np.isnan(designer.sensitivity().total).all()
+    assert designer.sensitivity().names == ("a + b", "c")
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -143,3 +144,54 @@ def test_from_the_shell(asktell, monkeypatch):
     found = json.loads(asktell("propagate s --quantile 0.5 --json --plot u.png").stdout)["outputs"]["u"]
     assert [found["mean"], found["std"], *found["quantiles"]] == pytest.approx([1, 2, 1], abs=0.01)
     assert "The probability that u &gt; 5" in asktell("report s -o -").stdout
+
+
+@pytest.mark.parametrize(("level", "side"), [(4, "above"), (-1, "above"), (-1, "below")])
+def test_the_design_point_of_a_plane(plane, level, side):
+    found, reach = plane.probability(**{side: level}), level - 1
+    assert found.beta == pytest.approx(reach if side == "above" else -reach, abs=0.02)
+    assert found.design_point == pytest.approx({"x0": 1 + 0.36 * reach, "x1": 0.64 * reach}, abs=0.01)
+    assert found.importance == pytest.approx([0.36, 0.64], abs=0.005) and "design point" in repr(found)
+    assert repr(pickle.loads(pickle.dumps(found))) == repr(found)
+
+
+def test_without_an_edge_there_is_no_design_point(plane):
+    found = plane.probability(above=1000)
+    assert found.design_point is None and np.isnan(found.importance).all() and found.beta == np.inf
+
+
+@pytest.mark.slow
+def test_the_design_point_of_a_curved_edge_with_a_discrete_input_is_the_nearest_by_brute_force():
+    def response(X):
+        return X[:, 0] * (1 + 0.2 * X[:, 2]) + 0.3 * X[:, 1] ** 2 + X[:, 1]
+
+    designer = fitted([stats.lognorm(0.4), stats.norm(), stats.binom(3, 0.3)], response, 60)
+    Z = np.random.default_rng(0).uniform(0, 3, (10**6, 3))
+    X = designer.space.from_scores(Z)
+    nearest = np.where(response(X) > 5, np.square(Z).sum(1), np.inf).argmin()
+    found = designer.probability(above=5)
+    assert list(found.design_point.values()) == pytest.approx(X[nearest], abs=0.1)
+    assert found.importance == pytest.approx(Z[nearest] ** 2 / (Z[nearest] @ Z[nearest]), abs=0.05)
+
+
+def test_importance_does_not_depend_on_the_order_of_correlated_inputs():
+    designer = fitted(Space([stats.norm()] * 2, correlation={("x0", "x1"): 0.6}), lambda X: X @ [1, 2])
+    assert designer.probability(above=6).importance == pytest.approx([0.2, 0.8], abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_crash_counts_as_the_event():
+    designer = fitted([stats.norm()] * 2, lambda X: np.where(X[:, 1] > 1.5, np.nan, X[:, 0]), 150)
+    found, truth = designer.probability(above=2, failures=True), 1 - stats.norm.cdf(2) * stats.norm.cdf(1.5)
+    assert found.value == pytest.approx(truth, rel=0.2) and found.interval[0] < truth < found.interval[1]
+    assert found.design_point["x1"] == pytest.approx(1.5, abs=0.2) and "or a run fails" in found.event
+    assert designer.probability(above=2).value == pytest.approx(stats.norm.sf(2), rel=0.03)
+    within = designer.probability(above=2, failures=True, at={"x0": 0, "x1": (1, 3)})
+    assert within.design_point["x1"] == pytest.approx(1.5, abs=0.2) and within.importance == pytest.approx([0, 1])
+
+
+def test_crashes_at_random_count_by_their_share(plane):
+    designer = fitted([stats.norm()], lambda X: np.where(np.arange(40) % 8, X[:, 0], np.nan), 40)
+    found = designer.probability(above=1, failures=True)
+    assert found.value == pytest.approx(1 - stats.norm.cdf(1) * 7 / 8, rel=0.02) and np.ptp(found.interval) > 0.1
+    assert plane.probability(above=3, failures=True).interval == plane.probability(above=3).interval

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from asktell import Choice, Designer, InputError, Integer, Output, Real, Sobol, StorageError
+from asktell import Choice, Designer, Formula, InputError, Integer, Output, Real, Sobol, StorageError
 from asktell.study import Recipe, Study
 
 STORED = Path(__file__).with_name("format_1")
@@ -137,6 +137,8 @@ def test_a_study_in_format_4_opens_and_carries_on(tmp_path):
     study = Study.open(shutil.copytree(STORED.with_name("format_4"), tmp_path / "study"))
     assert study.table().tried.tolist() == [[1, 0, 0], [1, 1, 0], [1, 0, 0], [1, 1, 1], [1, 1, 1], [0, 0, 0]]
     assert [run.seed for run in study.runs[:2]] == [7, 2**40] and study.settings.space.inputs["wind"].periodic
+    assert study.settings.with_formulas.outputs == ("mass", "energy", "stress", "cost")
+    assert study.settings.formulas == {"energy": Formula("mass * speed**2 / 2", unit="J")}
     study.tell_run(1, {"stress": 10, "cost": None})
     assert study.table().tried[0].all() and Designer.open(study.path).ask_runs()[0].id == 7
 

@@ -3,7 +3,7 @@
 import shutil
 from pathlib import Path
 
-from asktell import Designer, Real
+from asktell import Designer, Formula, Real
 
 path = Path(__file__).with_name("format_4")
 shutil.rmtree(path, ignore_errors=True)
@@ -13,6 +13,6 @@ designer.tell({"wind": [10, 20], "speed": [1, 2], "seed": [7, 2**40]}, [{"mass":
 designer.ask(4)
 designer.tell_run(3, {"mass": 3})
 designer.tell_run(4, None)
-designer.amend(outputs=["mass", "stress", "cost"])
+designer.amend(outputs={"mass": 1, "energy": Formula("mass * speed**2 / 2", unit="J"), "stress": 1, "cost": 1})
 designer.tell_run(5, {"mass": 5, "stress": 50, "cost": None})
 shutil.rmtree(path / "cache")

@@ -86,7 +86,8 @@ def _fill(figure: Figure, rows: Sequence[Row], note: str) -> Figure:
     if note:
         figure.suptitle(note)
     if entries := _legend_entries(figure.axes):
-        columns = min(len(entries), int(figure.get_figwidth() / 1.3))
+        inches = 0.6 + 0.075 * max(map(len, entries))  # a handle and the longest label
+        columns = max(1, min(len(entries), int(figure.get_figwidth() / inches)))
         figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False)
     return figure
 

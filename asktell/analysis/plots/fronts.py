@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from asktell.analysis.plots.axis import mark
-from asktell.analysis.plots.canvas import BLUE, GREY, LITERAL, ORANGE, SKY, Row, short
+from asktell.analysis.plots.canvas import BLUE, GREY, LITERAL, ORANGE, SKY, VERMILION, Row, short
 from asktell.analysis.plots.log_scale import set_log_scale
 from asktell.analysis.snapshot import Snapshot
 from asktell.prediction import prediction
@@ -25,6 +25,7 @@ class Points(NamedTuple):
     best: np.ndarray
     y: np.ndarray
     std: np.ndarray
+    doubtful: np.ndarray  # which of its points may break a bound
 
 
 def rows(snapshot: Snapshot, front: Points) -> list[Row]:
@@ -55,6 +56,8 @@ def _panel(snapshot: Snapshot, front: Points, pair: list[int], ax: Axes) -> None
             mark(ax, "done", *results[shown].T, faint=shown is not best, **style)
     if len(y := front.y[:, pair]):
         ax.plot(*y.T, ".", color=BLUE, markersize=4, label="predicted front")
+        if front.doubtful.any():
+            ax.plot(*y[front.doubtful].T, ".", color=VERMILION, markersize=4, label="may break a bound")
         ax.autoscale_view()
         ax.set_autoscale_on(False)  # a wide interval must not squeeze the front into a corner
         low, high = prediction(y, front.std[:, pair], logs).interval()

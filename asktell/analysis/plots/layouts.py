@@ -162,7 +162,7 @@ class FieldLayout(Layout):
     def bars(self, found: Sensitivity) -> list[Row]:
         if not found.along:
             return super().bars(found)
-        order = np.argsort(-found.total, kind="stable").tolist()
+        order = np.argsort(-found.total, kind="stable")[: np.isfinite(found.total).sum()].tolist()
         groups = [order] if self._panels.field.is_curve else [[j] for j in order[:3]]
         along = [partial(self._panels.indices, found.along[self.name], found.names, group) for group in groups]
         return [*super().bars(found), Row(along, width=6.4 if len(along) == 1 else _WIDE, height=3.2)]

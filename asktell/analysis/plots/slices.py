@@ -22,7 +22,7 @@ from asktell.analysis.summary import text
 from asktell.errors import InputError
 from asktell.prediction import prediction
 
-_COUNTS = {1: 300, 2: 55}  # values along each axis of a line and of a surface
+_COUNTS = {1: 300, 2: 45}  # values along each axis of a line and of a surface
 _SLIVER = 0.03  # share of a slice that must be feasible for it to be worth drawing
 _LOG_RANGE = 10  # of a score in logarithms, below its highest: a factor of 22,000
 _COLOURS = {"mean": "viridis", "std": "Purples", "noise": "Oranges", "criterion": "cividis"}
@@ -63,7 +63,8 @@ class Slice:
 
     @cached_property
     def mean(self) -> np.ndarray:
-        return self._on_grid(self.snapshot.posterior(self.k).data.value_of(self.snapshot.mean(self.X, self.k)))
+        self.snapshot.posterior(self.k)
+        return self._on_grid(self.snapshot.emulator.mean(self.X, self.k))
 
     @cached_property
     def std(self) -> np.ndarray:

@@ -62,6 +62,8 @@ def export(emulator: Emulator, path: Path) -> None:
         )
     if emulator.size > MOST_RESULTS[suffix]:
         raise InputError(f"A {suffix} file takes at most {MOST_RESULTS[suffix]:,} results. Export the mean, as .c.")
+    if emulator.settings.told.formulas and emulator.size > MOST_RESULTS[".onnx"]:  # a formula's mean needs std
+        raise InputError(f"An export with formulas takes at most {MOST_RESULTS['.onnx']:,} results. Amend them away.")
     if (values := sum(emulator.size * kind.size for kind in emulator.settings.kinds)) > MOST_VALUES:
         raise InputError(
             f"An export takes at most {MOST_VALUES:,} values over all runs, not {values:,}. Use fewer nodes."

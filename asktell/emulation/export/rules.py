@@ -37,8 +37,13 @@ SHAPES_ONLY = {"_unsafe_view", *(f"new_{kind}" for kind in ("empty", "zeros", "o
 SHAPES_ONLY |= {f"{kind}_like" for kind in ("empty", "zeros", "ones", "full")}
 
 
-def _power(x: Tensor, exponent: float) -> Tensor:
-    return reduce(torch.mul, [x] * int(exponent)) if exponent in (1, 2, 3, 4) else (exponent * x.log()).exp()
+def _power(x: Tensor, exponent: float | Tensor) -> Tensor:
+    if not isinstance(exponent, Tensor) and exponent in (1, 2, 3, 4):
+        return reduce(torch.mul, [x] * int(exponent))
+    power = torch.zeros_like(x) + exponent
+    size, half = torch.where(power == 0, power, power * x.abs().log()).exp(), power / 2
+    of_negative = torch.where(power == power.floor(), torch.where(half == half.floor(), size, -size), x.sqrt())
+    return torch.where(x < 0, of_negative, size)
 
 
 def _clamp(x: Tensor, min: Any = None, max: Any = None) -> Tensor:
@@ -99,6 +104,10 @@ COMPOSITES: dict[str, Callable[..., Tensor]] = {
     "bitwise_and": lambda a, b: a * b,
     "sigmoid": lambda x: 1 / (1 + (-x).exp()),
     "tanh": lambda x: 2 / (1 + (-2 * x).clamp_max(700).exp()) - 1,
+    "cos": lambda x: (x + math.pi / 2).sin(),
+    "tan": lambda x: x.sin() / (x + math.pi / 2).sin(),
+    "sinh": lambda x: (x.expm1() - (-x).expm1()) / 2,
+    "log10": lambda x: x.log() / math.log(10),
     "erf": lambda x: 1 - x.erfc(),
     "lerp": lambda start, end, share: start + share * (end - start),
     "addcmul": lambda start, a, b, value=1: torch.add(start, a * b, alpha=value),

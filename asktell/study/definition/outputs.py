@@ -181,6 +181,8 @@ def parse_outputs(outputs: Any, space: Space) -> tuple[tuple[str, ...] | None, t
         given = outputs.values() if isinstance(outputs, Mapping) else [1] * len(names)
         names, kinds = tuple(map(str, names)), tuple(k if isinstance(k, Output) else Output(weight=k) for k in given)
     if not any(kind.weight for kind in kinds):
+        if all(type(kind) not in (Output, Field) for kind in kinds):
+            raise InputError("A formula is never told, so name the simulator's own outputs beside it, in a dict.")
         raise InputError(f"The weights of outputs must be numbers, 0 or more and not all 0, not {outputs!r}.")
     return names, kinds
 

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from asktell.space import Design, LatinHypercube, SlicedFactorial, Sobol, Space,
 from asktell.space.choice import plain
 from asktell.space.sampling import distinct
 from asktell.study.definition import recipes
+from asktell.study.definition.formula import Formula, in_order, sources_of
 from asktell.study.definition.outputs import Field, Output, field_to_json, is_size, output_from_json, parse_outputs
 
 DESIGNS: dict[str, Any] = {"latin_hypercube": LatinHypercube, "sobol": Sobol, "sliced_factorial": SlicedFactorial}
@@ -39,6 +41,8 @@ class Settings:
     given: frozenset[str] = frozenset()  # the arguments that were not left at their defaults
     since: tuple[int, ...] = ()  # by output, the first id that was to give it; all 1, unless the study is `amended`
     amended: int = 0  # how many times
+    formulas: Mapping[str, Formula] = dataclasses.field(default_factory=dict)  # which are not among the `outputs`
+    order: tuple[str, ...] = ()  # of the outputs and the formulas together, if there are any of those
 
     @classmethod
     def parse(
@@ -54,7 +58,12 @@ class Settings:
         seed: Any = None,
     ) -> "Settings":
         space = as_space(space)
-        names, kinds = parse_outputs(outputs, space)
+        order, declared = parse_outputs(outputs, space)
+        by_name = dict(zip(order or (), declared, strict=False))
+        in_order(by_name, space)
+        formulas = {name: kind for name, kind in by_name.items() if isinstance(kind, Formula)}
+        names = order and tuple(name for name in order if name not in formulas)
+        kinds = tuple(kind for kind in declared if not isinstance(kind, Formula))
         automatic = {"criterion": criterion, "surrogate": surrogate, "noise": noise}
         optional = {"initial": initial, "candidates": candidates, "outputs": outputs, "seed": seed}
         given = {name for name, value in automatic.items() if not _is_auto(value)}
@@ -63,6 +72,7 @@ class Settings:
             given.add("weights")
             stated = outputs.values() if isinstance(outputs, Mapping) else [outputs]
             given |= {"logs", "units", "fields"} if any(isinstance(kind, Output) for kind in stated) else set()
+            given |= {"formulas"} if formulas else set()
         return cls(
             space,
             criterion,
@@ -75,7 +85,49 @@ class Settings:
             int.from_bytes(os.urandom(4)) // 2 if seed is None else whole_number(seed, "seed"),
             frozenset(given),
             (1,) * len(kinds),
+            formulas=formulas,
+            order=tuple(by_name) if formulas else (),
         )
+
+    @cached_property
+    def with_formulas(self) -> "Settings":
+        """As questions and predictions see them: with the formulas among the outputs."""
+        if not self.formulas:
+            return self
+        outputs = {name: (self.by_name | dict(self.formulas))[name] for name in self.order}
+        noise, since = (dict(zip(self.output_names, each, strict=True)) for each in (self.noise, self.since))
+        for name in self.formulas:
+            random = any(noise.get(source) == STOCHASTIC for source in sources_of(name, outputs, self.space))
+            noise[name], since[name] = STOCHASTIC if random else 0.0, 1
+        by_output: dict[str, Any] = {"kinds": outputs, "noise": noise, "since": since}
+        columns: dict[str, Any] = {field: tuple(map(each.get, self.order)) for field, each in by_output.items()}
+        return dataclasses.replace(self, outputs=self.order, formulas={}, order=(), **columns)
+
+    @cached_property
+    def told(self) -> "Settings":
+        """The reverse: with only the outputs that the simulator gives."""
+        if not (formulas := {name: kind for name, kind in self.by_name.items() if isinstance(kind, Formula)}):
+            return self
+        kept = [name not in formulas for name in self.output_names]
+        fields = "outputs", "kinds", "noise", "since"
+        columns: dict[str, Any] = {field: tuple(compress(getattr(self, field), kept)) for field in fields}
+        return dataclasses.replace(self, formulas=formulas, order=self.output_names, **columns)
+
+    def at(self, given: Any, *, to_run: bool = False) -> "Settings":
+        """With what is `given` in place of some inputs, for one call. Runs elsewhere count as after an amendment."""
+        from asktell.space.given import Given
+
+        space = Given(self.space, given, to_run=to_run)
+        listed = not isinstance(self.candidates, np.ndarray) or space.allows(self.candidates).any()
+        if to_run and not listed:
+            raise InputError(f"None of the candidates is at {given!r:.200}. Give values that some of them have.")
+        return dataclasses.replace(
+            self, space=space, amended=self.amended + 1, candidates=self.candidates if listed else None
+        )
+
+    @property
+    def by_name(self) -> dict[str, Output]:
+        return dict(zip(self.output_names, self.kinds, strict=True))
 
     @property
     def output_names(self) -> tuple[str, ...]:
@@ -90,11 +142,11 @@ class Settings:
     @property
     def declared_outputs(self) -> Any:
         """The outputs as the Designer takes them."""
-        return dict(zip(self.outputs, self.kinds, strict=True)) if self.outputs else self.kinds[0]
+        return self.by_name if self.outputs else self.kinds[0]
 
     @property
     def fields(self) -> dict[str, Field]:
-        return {name: kind for name, kind in zip(self.output_names, self.kinds, strict=True) if isinstance(kind, Field)}
+        return {name: kind for name, kind in self.by_name.items() if isinstance(kind, Field)}
 
     def arranged(self, columns: Sequence[Any], axis: int = 1) -> Any:
         """An array for each output as users get them: the only one, numbers side by side, or else a dict by name."""
@@ -180,6 +232,10 @@ class Settings:
             "logs": [bool(kind.log) for kind in self.kinds],
             "units": [kind.unit for kind in self.kinds],
             "fields": [field_to_json(kind) for kind in self.kinds],
+            "formulas": [
+                {"name": name, "text": kind.text, "unit": kind.unit, "place": self.order.index(name)}
+                for name, kind in self.formulas.items()
+            ],
             "since": list(self.since),
             "amended": self.amended,
         }
@@ -193,12 +249,15 @@ class Settings:
             output_from_json(field, arrays, log=log, unit=unit, weight=weight)
             for field, log, unit, weight in zip(stored.get("fields", [None] * k), *columns, strict=True)
         ]
+        outputs = list(zip(stored["outputs"], kinds, strict=True)) if stored["outputs"] else []
+        for entry in stored.get("formulas", ()):
+            outputs.insert(entry["place"], (entry["name"], Formula(entry["text"], entry["unit"])))
         settings = cls.parse(
             Space.from_json(stored["space"]),
             criterion=recipes.from_json(stored["criterion"]),
             surrogate=recipes.from_json(stored["surrogate"]),
             initial=_design_from_json(stored["initial"]),
-            outputs=dict(zip(stored["outputs"], kinds, strict=True)) if stored["outputs"] else kinds[0],
+            outputs=dict(outputs) or kinds[0],
             noise=stored["noise"],
             seed=whole_number(stored["seed"], "seed"),
         )

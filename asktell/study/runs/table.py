@@ -59,6 +59,12 @@ class Table(NamedTuple):
         space = self.settings.space
         if self.settings.amended:
             return space.allows(self.X, on_steps=True)
+        return self.finest
+
+    @property
+    def finest(self) -> np.ndarray:
+        """(n,) whether the run is at the finest level of any fidelity."""
+        space = self.settings.space
         return space.ranks(self.X) == max(len(space.level_columns) - 1, 0)
 
     def spent(self, statuses: Sequence[str] = ("done", "failed")) -> float:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from asktell.errors import InputError
+from asktell.space.parsing import labels_in
 from asktell.study.definition.outputs import Field, Output
 from asktell.study.definition.settings import Settings
 from asktell.study.telling.results import by_name, numbers_in
@@ -32,10 +33,16 @@ class Observations(NamedTuple):
 
 def observations_of(observed: Any, noise: Any, known: Any, settings: Settings) -> Observations:
     """`observed` is shaped like one result; or, if the `known` inputs have several values, like that many results."""
+    if (told := settings.told) is not settings and not {*labels_in(observed), *labels_in(noise)} & {*told.formulas}:
+        plain, columns = (
+            observations_of(observed, noise, known, told),
+            map(settings.output_names.index, told.output_names),
+        )
+        return plain._replace(measured={k: plain.measured[j] for j, k in enumerate(columns) if j in plain.measured})
     values, count = _known(known, settings)
     measured = {}
-    columns = zip(_by_output(observed, count, settings), _noise(noise, settings), strict=True)
-    for k, (column, levels) in enumerate(columns):
+    pairs = zip(_by_output(observed, count, settings), _noise(noise, settings), strict=True)
+    for k, (column, levels) in enumerate(pairs):
         if column is None:
             continue
         name, kind = settings.output_names[k], settings.kinds[k]
