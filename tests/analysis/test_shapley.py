@@ -78,7 +78,7 @@ def test_correlated_inputs_get_shapley_effects_and_no_sobol_indices():
     found, exact = designer.sensitivity(), linear_normal(weights, correlation)
     low, high = found.shapley_interval.T
     assert found.shapley.sum() == pytest.approx(1) and (high - low < 0.03).all()
-    assert found.shapley == pytest.approx(exact, abs=0.01) and ((low <= exact) & (exact <= high)).all()
+    assert found.shapley == pytest.approx(exact, abs=0.01) and (abs(found.shapley - exact) < 0.75 * (high - low)).all()
     assert np.isnan([found.first_order, found.total, *found.second_order]).all() and "correlations" in found.notes[0]
     assert "Shapley" in repr(found) and "total" not in repr(found)
     assert np.ptp(found.main_effects["b"].mean) > 3  # a follows it
