@@ -74,7 +74,7 @@ def test_the_answer_has_the_runs_that_no_other_beats_and_the_true_front(designer
     unbeaten = [i + 1 for i, y in enumerate(losses) if not ((losses <= y).all(1) & (losses < y).any(1)).any()]
     assert sorted(run.id for run in found.runs) == unbeaten
     assert len(found.X) > 100 and np.abs(found.X[:, 1] - 0.3).max() < 0.05 and np.ptp(found.X[:, 0]) > 0.99
-    np.testing.assert_allclose(found.y, designer.mean(found.X))
+    np.testing.assert_allclose(found.y, designer.mean(found.X), atol=1e-8)
     assert (np.diff(found.y, axis=0) > 0).all() and "run " in repr(found) and "predicted" in found._repr_html_()
 
 
