@@ -13,13 +13,17 @@ from unittest.mock import patch
 import cases
 import harness
 import numpy as np
+from torch import Tensor
 
 from asktell.surrogates.gp import effort
 from asktell.surrogates.gp.effort import Effort
 from asktell.surrogates.gp.kernels import Deep
+from asktell.surrogates.gp.posterior import GPPosterior
 from asktell.surrogates.gp.priors import Prior
 from asktell.surrogates.gp.profiles import PROFILES
 from asktell.surrogates.gp.spec import Spec
+from asktell.surrogates.gp.validation import Folds
+from asktell.surrogates.gp.warps import OutputWarp
 
 
 class Switch(NamedTuple):
@@ -48,15 +52,41 @@ def _specs(**changes: Any) -> dict[str, Any]:
     return {"default.Spec": lambda *given, **options: Spec(*given, **options | changes)}
 
 
+class _Unweighted(GPPosterior):
+    def __init__(self, *given: Any) -> None:
+        super().__init__(*given)
+        for weights in self.weights, self._leading_weights:
+            weights.fill_(1 / len(weights))
+
+
+def _unlevelled(warp: OutputWarp, h: Tensor) -> tuple[Tensor, Tensor]:
+    with patch("asktell.surrogates.gp.warps._FURTHEST", 300):
+        return _INVERSE(warp._replace(error=0.0), h)
+
+
+def _at_random(surface: Any, position: Tensor, size: int) -> Tensor:
+    keys = position.new_tensor(np.stack([rng.random(surface._observed.y.shape[1]) for rng in surface._streams]))
+    return (keys - surface._observed.counted).topk(size, largest=False).indices
+
+
+_INVERSE, _SEEN = OutputWarp.inverse, Folds.seen
 SWITCHES = {
     "Hidden layers": Switch(_efforts(lambda _: {"layers": 0})),
     "Input warps": Switch(_held("warp", 0)),
     "Output warp": Switch(_specs(warped=False), "real skewed"),
+    "Levelling off the warp's inverse": Switch({"gp.warps.OutputWarp.inverse": _unlevelled}, "real skewed"),
     "Rough part": Switch(_held("rough variance", -40)),
     "Rational quadratic, for a Gaussian": Switch({"gp.kernels.Deep._SMOOTH": PROFILES["gaussian"]}),
     "Sampling, for as many steps of descent": Switch(
         _efforts(lambda row: {"descent": row.descent + row.steps, "steps": 0})
     ),
+    "Two thirds of the chains": Switch(
+        _efforts(lambda row: {"chains": max(row.chains // 3, 2), "kept": max(row.kept // 3, 2)})
+    ),
+    "A fold that each chain does not see": Switch({"gp.validation.Folds.seen": lambda *given: _SEEN(*given) | True}),
+    "Starts from short length scales": Switch({"gp.fitting._short_start": lambda _: 0}, "real asked"),
+    "Neighbours in a step's batch": Switch({"gp.sampler._Surface._batch": _at_random}, "large"),
+    "The chains' weights, and dropping by them": Switch({"gp.fitting.GPPosterior": _Unweighted}),
     "Averaging a chain's states": Switch({"gp.sampler._AVERAGED": 1}),
     "Dropping the chains of least weight": Switch(_efforts(lambda row: {"kept": row.chains})),
     "Keeping the rough part from noise": Switch({"gp.kernels.Deep.penalty": lambda *_: 0.0}, "real noisy"),
@@ -68,7 +98,7 @@ SWITCHES = {
     "Discontinuities: cuts": Switch({"discontinuities.search_cuts": lambda *_: None}, "real steps"),
     "Discontinuities: boundaries": Switch({"discontinuities._may_curve": lambda _: False}, "real steps"),
     "Exploring beside a discontinuity": Switch({"discontinuities.sided._EXPLORATION": 0.0}, "asked"),
-    "Restarts as the runs grow": Switch({"gp.effort._RESTART": 10.0}, "asked"),
+    "Restarts as the runs grow": Switch({"gp.effort._RESTART": 10.0, "gp.effort._LATER_RESTART": 10.0}, "asked"),
     "Restarts at a surprise": Switch({"gp.fitting._SURPRISE": np.inf}, "asked"),
 }
 

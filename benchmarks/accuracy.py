@@ -1,11 +1,14 @@
-"""The runs that the default Designer needs to match BoTorch, SMT and a Latin hypercube at 30d runs, all run live.
+"""The runs that the default Designer needs to match BoTorch, SMT and a Latin hypercube at 30d runs.
 
 It needs the extra `peers`; and for the simulators, the extra `simulators` and ngspice.
+The peers' errors are kept in results/, and `--only asktell` reads them from there.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+import cases
 import harness
 import numpy as np
 import peers
@@ -27,35 +30,43 @@ def simulate(name: str, U: np.ndarray) -> np.ndarray:
 
 
 def test_set(name: str) -> tuple[np.ndarray, np.ndarray]:
-    U = qmc.Sobol(PROBLEMS[name].dimension, seed=12345).random(2048)
-    return U, simulate(name, U)
+    """It is simulated once, and kept."""
+    U, path = qmc.Sobol(PROBLEMS[name].dimension, seed=12345).random(2048), cases.RECORDED / f"{name}.npy"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.save(path, simulate(name, U))
+    return U, np.load(path)
 
 
-def trial(name: str, seed: int, test: np.ndarray, truth: np.ndarray) -> dict[str, Any]:
-    """The error and coverage of each rival; and ours after each batch, for as long as it takes to match them all."""
-    d, size = test.shape[1], 3 * test.shape[1]
+def judged(name: str, predict: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]) -> tuple[float, float]:
+    """The error and the coverage."""
+    test, truth = test_set(name)
+    mean, std = predict(test)
+    return np.sqrt(np.mean((mean - truth) ** 2)) / truth.std(), np.mean(np.abs(mean - truth) <= 1.96 * std)
 
-    def judged(mean: np.ndarray, std: np.ndarray) -> tuple[float, float]:
-        return np.sqrt(np.mean((mean - truth) ** 2)) / truth.std(), np.mean(np.abs(mean - truth) <= 1.96 * std)
 
-    designer, latin = (Designer([(0, 1)] * d, seed=seed) for _ in range(2))
-    X = designer.ask(size)
-    designer.tell(X, y := simulate(name, X))
+def of_peers(name: str, seed: int) -> list[tuple[float, float]]:
+    """BoTorch, and then SMT with each kernel."""
+    d = PROBLEMS[name].dimension
+    y = simulate(name, X := Designer([(0, 1)] * d, seed=seed).ask(3 * d))
     for batch in range(1, BATCHES):
-        new = peers.botorch_greedy(peers.botorch_fit(X, y), size, 100 * seed + batch)
+        new = peers.botorch_greedy(peers.botorch_fit(X, y), 3 * d, 100 * seed + batch)
         X, y = np.concatenate([X, new]), np.concatenate([y, simulate(name, new)])
-    result = {"BoTorch": judged(*peers.botorch_predict(peers.botorch_fit(X, y), test))}
+    botorch = judged(name, partial(peers.botorch_predict, peers.botorch_fit(X, y)))
+    y = simulate(name, X := peers.smt_design(d, 3 * BATCHES * d, seed))
+    return [botorch, *(judged(name, partial(peers.smt_predict, peers.smt_fit(X, y, k))) for k in SMT_KERNELS)]
 
-    X = peers.smt_design(d, BATCHES * size, seed)
-    latin.tell(X, y := simulate(name, X))
-    result["latin"] = judged(*latin.predict(test))
-    result |= {kernel: judged(*peers.smt_predict(peers.smt_fit(X, y, kernel), test)) for kernel in SMT_KERNELS}
 
-    curve, target = [judged(*designer.predict(test))], min(error for error, _ in result.values())
+def trial(name: str, seed: int, theirs: np.ndarray) -> dict[str, Any]:
+    """The error and coverage of each rival; and ours after each batch, for as long as it takes to match them all."""
+    d, result = PROBLEMS[name].dimension, dict(zip(("BoTorch", *SMT_KERNELS), theirs, strict=True))
+    designer, latin = (Designer([(0, 1)] * d, seed=seed) for _ in range(2))
+    latin.tell(X := peers.smt_design(d, 3 * BATCHES * d, seed), simulate(name, X))
+    result["latin"] = judged(name, latin.predict)
+    curve, target = [], min(error for error, _ in result.values())
     while len(curve) < BATCHES or (curve[-1][0] > target and len(curve) < MOST_BATCHES):
-        X = designer.ask(size)
-        designer.tell(X, simulate(name, X))
-        curve.append(judged(*designer.predict(test)))
+        designer.tell(X := designer.ask(3 * d), simulate(name, X))
+        curve.append(judged(name, designer.predict))
     return result | {"ours": curve[BATCHES - 1], "curve": np.array(curve)[:, 0]}
 
 
@@ -96,14 +107,15 @@ def row(label: str, found: Sequence[np.ndarray]) -> list[str]:
 
 
 def main() -> None:
-    parser = harness.parser(__doc__)
+    parser = harness.add_only(harness.parser(__doc__))
     parser.add_argument("suite", choices=SUITES)
     options = parser.parse_args()
     names, seeds = SUITES[options.suite]
     names, seeds = (names[:1], 1) if options.quick else (names, seeds)
-    tests = harness.parallel(test_set, [(name,) for name in names], options)
+    harness.parallel(test_set, [(name,) for name in names], options)
     trials = [(name, seed) for name in reversed(names) for seed in range(seeds)]
-    results = harness.parallel(trial, trials, options, lambda name, _: tests[name,])
+    theirs = harness.recorded(f"peers_on_{options.suite}", of_peers, trials, options)
+    results = harness.parallel(trial, trials, options, lambda *case: (theirs[case],))
     found = {name: figures([results[name, seed] for seed in range(seeds)]) for name in names}
 
     rows = [

@@ -69,6 +69,7 @@ def real(tables: list[str], sizes: list[int], seeds: range) -> list[Case]:
 def synthetic(seeds: range) -> list[Case]:
     sizes = {
         "smooth": dict.fromkeys(["branin", "franke", "hartmann3", "ishigami", "friedman", "otl", "piston"], 70),
+        "large": {"spike": 1200},
         "grid": {"5x5": 25, "4x8": 32, "7x7": 49, "4x4x4": 64, "3x3x3x3": 81, "3x3x3x3x3": 243},
         "unexplored": {"one at a time": 25, "fixed": 30, "tied": 30},
         "noisy": {"plane": 40, "even": 80, "uneven": 150},

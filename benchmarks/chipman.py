@@ -1,10 +1,4 @@
-"""The four examples of Chipman, Ranjan and Wang (2012): the best result so far, under expected improvement.
-
-Each method's runs are kept in results/chipman.json, so `--only` can repeat one method and redraw them all.
-"""
-
-import json
-from pathlib import Path
+"""The four examples of Chipman, Ranjan and Wang (2012): the best result so far, under expected improvement."""
 
 import curves
 import harness
@@ -38,7 +32,6 @@ METHODS = ("bart", "ensemble", "treed", "gp", "auto", "one-shot")
 SEEDS = 10
 EVERY = 5  # runs between records
 CLOSE = 1e-5  # the plot shows no smaller gap
-RESULTS = Path(__file__).parent / "results" / "chipman.json"
 
 
 def running_best(method: str, example: str, seed: int, most: int) -> list[float]:
@@ -74,21 +67,11 @@ def gaps(results: dict, example: str) -> dict[str, curves.Curve]:
 
 
 def main() -> None:
-    parser = harness.parser(__doc__)
-    parser.add_argument("--only", choices=METHODS, action="append", help="run this method; may be repeated")
-    options = parser.parse_args()
+    options = harness.add_only(harness.parser(__doc__)).parse_args()
     seeds, most = (range(1), EVERY) if options.quick else (range(SEEDS), 50)
-    results = {}
-    for method in options.only or METHODS:
-        cases = [(method, example, seed, most) for example in EXAMPLES for seed in seeds]
-        found = harness.parallel(running_best, cases, options)
-        results[method] = {e: [np.round(found[method, e, s, most], 6).tolist() for s in seeds] for e in EXAMPLES}
-        if not options.quick:
-            kept = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
-            results = kept | {method: results[method]}
-            RESULTS.parent.mkdir(exist_ok=True)
-            RESULTS.write_text(json.dumps(results, separators=(",", ":")) + "\n")
-    results = {method: results[method] for method in METHODS if method in results}
+    cases = [(method, example, seed, most) for method in METHODS for example in EXAMPLES for seed in seeds]
+    found = harness.recorded("chipman", running_best, cases, options)
+    results = {m: {e: [found[m, e, seed, most] for seed in seeds] for e in EXAMPLES} for m in METHODS}
     harness.publish(summary(results), "papers.md", "chipman", options)
     panels = {example: gaps(results, example) for example in EXAMPLES}
     curves.save(curves.plot_curves(panels, 2, "runs", "median best − minimum"), "chipman", options)

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from harness import parallel, parser, publish, table
+from harness import add_only, parser, publish, recorded, table
 from scipy.stats import qmc
 
 from asktell import Designer, SlicedFactorial, Sobol, problems
@@ -44,9 +44,10 @@ def trial(method: str, name: str, seed: int) -> float:
 
 
 def main() -> None:
-    options = parser(__doc__).parse_args()
+    options = add_only(parser(__doc__)).parse_args()
     seeds = range(2 if options.quick else 30)
-    results = parallel(trial, ((method, name, seed) for method in METHODS for name in UNITS for seed in seeds), options)
+    cases = ((method, name, seed) for method in METHODS for name in UNITS for seed in seeds)
+    results = recorded("erickson", trial, cases, options)
     rows = []
     for method, (_, published) in METHODS.items():
         row = [method]

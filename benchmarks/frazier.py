@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from curves import plot_curves, save
-from harness import parallel, parser, publish, table
+from harness import add_only, parser, publish, recorded, table
 
 from asktell import Designer
 from asktell.criteria import SlopeDifference
@@ -28,9 +28,9 @@ METHODS = [
 ]
 
 
-def trial(surrogate: str, criterion: str, condition: str, seed: int, last: int) -> dict[int, float]:
-    """The root mean square error on the grid at every fifth run, up to `last`."""
-    noise, rng, errors = CONDITIONS[condition][0], np.random.default_rng(seed), {}
+def trial(surrogate: str, criterion: str, condition: str, seed: int, last: int) -> list[float]:
+    """The root mean square error on the grid at every fifth run, from `FIRST` to `last`."""
+    noise, rng, errors = CONDITIONS[condition][0], np.random.default_rng(seed), []
     # As in the paper, leaves may be linear models only where there is noise.
     surrogates = {"one GP": GP(kernel="gaussian", trend="linear"), "treed GP": Treed(linear=noise > 0)}
     designer = Designer(
@@ -46,22 +46,22 @@ def trial(surrogate: str, criterion: str, condition: str, seed: int, last: int) 
         X = designer.ask(runs - len(designer.y))
         designer.tell(X, lehman(X) + noise * rng.standard_normal(len(X)))
         if runs % 5 == 0:
-            errors[runs] = float(np.sqrt(np.mean((designer.predict(GRID).mean - lehman(GRID)) ** 2)))
+            errors.append(np.sqrt(np.mean((designer.mean(GRID) - lehman(GRID)) ** 2)))
     return errors
 
 
 def main() -> None:
-    arguments = parser(__doc__)
+    arguments = add_only(parser(__doc__))
     arguments.add_argument("--seeds", type=int, default=3, help="initial designs for each method")
     options = arguments.parse_args()
     seeds = range(1 if options.quick else options.seeds)
     sizes = {condition: (15,) if options.quick else marks for condition, (_, marks) in CONDITIONS.items()}
     cases = ((*method, c, seed, sizes[c][-1]) for seed in seeds for method in METHODS for c in CONDITIONS)
-    results = parallel(trial, cases, options)
+    results = recorded("frazier", trial, cases, options)
 
     def median(method: tuple[str, str], condition: str) -> dict[int, float]:
         trials = [results[*method, condition, seed, sizes[condition][-1]] for seed in seeds]
-        return {runs: float(np.median([errors[runs] for errors in trials])) for runs in trials[0]}
+        return {FIRST + 5 * k: error for k, error in enumerate(np.median(trials, 0))}
 
     columns = [(condition, runs) for condition in CONDITIONS for runs in sizes[condition]]
     rows = [[*method, *(f"{median(method, c)[runs]:.2g}" for c, runs in columns)] for method in METHODS]

@@ -1,6 +1,7 @@
 """What the benchmarks share: options, parallel trials with progress, and tables that go into the docs."""
 
 import argparse
+import json
 import os
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -13,6 +14,7 @@ import numpy as np
 from tqdm import tqdm
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
+RESULTS = Path(__file__).resolve().parent / "results"
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -35,6 +37,31 @@ def parallel(
     with ProcessPoolExecutor(options.workers, mp_context=get_context("spawn")) as workers:
         results = workers.map(trial, *zip(*((*case, *more(*case)) for case in cases), strict=True))
         return dict(zip(cases, tqdm(results, total=len(cases), mininterval=2), strict=True))
+
+
+def add_only(options: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    """For a benchmark whose trials are `recorded`."""
+    options.add_argument("--only", default="", help="repeat the trials whose names hold this text; read the others")
+    return options
+
+
+def recorded(
+    name: str,
+    trial: Callable[..., Any],
+    cases: Iterable[tuple],
+    options: argparse.Namespace,
+    more: Callable[..., tuple] = lambda *_: (),
+) -> dict[tuple, np.ndarray]:
+    """As `parallel`, for trials that give arrays and no times. A full run keeps them in results/`name`.json."""
+    path, names = RESULTS / f"{name}.json", {case: ", ".join(map(str, case)) for case in cases}
+    kept = json.loads(path.read_text(encoding="utf-8")) if path.exists() and not options.quick else {}
+    due = [case for case, key in names.items() if options.only in key or key not in kept]
+    for case, result in parallel(trial, due, options, more).items() if due else ():
+        kept[names[case]] = np.vectorize(lambda value: float(f"{value:.7g}"))(result).tolist()
+    if not options.quick:
+        lines = (f"{json.dumps(key)}: {json.dumps(kept[key])}" for key in names.values())
+        path.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+    return {case: np.array(kept[key]) for case, key in names.items()}
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from curves import plot_curves, save
-from harness import geometric_mean, parallel, parser, publish, table
+from harness import add_only, geometric_mean, parser, publish, recorded, table
 
 from asktell import Designer, problems
 from asktell.surrogates import GP
@@ -45,11 +45,12 @@ def trial(method: str, name: str, seed: int, last: int) -> np.ndarray:
 
 
 def main() -> None:
-    arguments = parser(__doc__)
+    arguments = add_only(parser(__doc__))
     arguments.add_argument("--seeds", type=int, default=3, help="initial designs for each function; the paper has 10")
     options = arguments.parse_args()
     names, seeds, last = (FUNCTIONS[:2], range(1), 9) if options.quick else (FUNCTIONS, range(options.seeds), 30)
-    results = parallel(trial, ((m, name, seed, last) for seed in seeds for name in names for m in METHODS), options)
+    cases = ((m, name, seed, last) for seed in seeds for name in names for m in METHODS)
+    results = recorded("mohammadi", trial, cases, options)
     medians = {
         name: {m: tuple(np.median([results[m, name, seed, last] for seed in seeds], 0)) for m in METHODS}
         for name in names
