@@ -9,6 +9,8 @@ A derivative d along axis j has an error of variance σ² eⱼ (floor · mean(d�
 """
 
 from collections.abc import Callable
+from itertools import product
+from typing import Any
 
 import numpy as np
 import torch
@@ -123,28 +125,13 @@ class GradientModel(Model):
             terms.append(along * (-2 * part.variance * first)[..., None])
         return sum(terms[1:], terms[0]).flatten(2)
 
-    def _among_derivatives(self, runs: slice) -> Tensor:
-        """(batch, k a, m a) from those of k of the `runs`."""
-        total = None
-        for part, B, V in self._parts:
-            width, flat = V.shape[2], V.flatten(1, 2)
-            first, second = part.profile.derivatives(squared_distances_to(B)(B[:, runs]))
-            along = (flat @ B.mT).unflatten(1, V.shape[1:3]) - (V * B[:, :, None]).sum(-1, True)  # vᵢ·(zⱼ − zᵢ)
-            products = (V[:, runs].flatten(1, 2) @ flat.mT).view(len(B), -1, width, *V.shape[1:3])
-            factor = (-2 * part.variance * first)[:, :, None, :, None]
-            total = products * factor if total is None else total.addcmul(products, factor)
-            left = along[:, runs] * (4 * part.variance * second)[:, :, None]
-            total = total.addcmul(left[..., None], along[..., runs].permute(0, 3, 1, 2)[:, :, None])
-        assert total is not None
-        return total.flatten(3).flatten(1, 2)
-
     def gram(self) -> Tensor:
-        (batch, n, _), size, count = self.Z.shape, self.h.shape[1], self.runs.shape[1]
-        K, cross, width = self.Z.new_empty(batch, size, size), self._to_derivatives(self.Z), (size - n) // count
-        K[:, :n, :n], K[:, :n, n:], K[:, n:, :n] = super().gram(), cross, cross.mT
-        for runs in blocks(count, batch * width * size):
-            K[:, n + width * runs.start : n + width * runs.stop, n:] = self._among_derivatives(runs)
-        return K
+        terms = []
+        for part, B, V in self._parts:
+            first, second = part.profile.derivatives(squared_distances_to(B)(B))
+            along = (V.flatten(1, 2) @ B.mT).unflatten(1, V.shape[1:3]) - (V * B[:, :, None]).sum(-1, True)
+            terms += [V, along, -2 * part.variance * first, 4 * part.variance * second]
+        return _Gram.apply(super().gram(), self._to_derivatives(self.Z), *terms)
 
     def to_observations(self) -> Callable[[Tensor], Tensor]:
         to_results = super().to_observations()
@@ -170,3 +157,48 @@ class GradientModel(Model):
         sizes = self.observed.typical[0].clamp_min(_SLIGHT * self.observed.typical.sum())
         errors = squares.new_full(self.observed.X.shape[2:], torch.nan)
         return errors.index_copy(0, self.observed.axes[0], (squares / sizes).sqrt())
+
+
+class _Gram(torch.autograd.Function):
+    """K from its (batch, n, n) and (batch, n, m a) blocks, and four `terms` for each part of the kernel.
+
+    They are the (batch, m, a, F) v, the (batch, m, a, m) uᵢⱼ = vᵢ·(zⱼ − zᵢ), and the (batch, m, m) p and q in
+
+        Cov(∂fᵢ, ∂fⱼ) = Σ pᵢⱼ vᵢ·vⱼ + qᵢⱼ uᵢⱼ uⱼᵢ
+
+    The gradient is for a symmetric G = ∂L/∂K. Autograd's own takes twice as long, mostly in copies.
+    """
+
+    @staticmethod
+    def forward(context: Any, among_results: Tensor, cross: Tensor, *terms: Tensor) -> Tensor:
+        (batch, n, count), shape = cross.shape, terms[0].shape[1:3]
+        context.parts = [[term.detach() for term in terms[k : k + 4]] for k in range(0, len(terms), 4)]
+        K = cross.new_zeros(batch, n + count, n + count)
+        K[:, :n, :n], K[:, :n, n:], K[:, n:, :n] = among_results, cross, cross.mT
+        among = K[:, n:, n:].unflatten(2, shape).unflatten(1, shape)
+        for (V, u, p, q), runs in product(context.parts, blocks(shape[0], batch * shape[1] * count)):
+            products = V[:, runs].flatten(1, 2) @ V.flatten(1, 2).mT
+            among[:, runs].addcmul_(products.view(among[:, runs].shape), p[:, runs, None, :, None])
+            among[:, runs].addcmul_((u[:, runs] * q[:, runs, None])[..., None], _reversed(u[..., runs]))
+        return K
+
+    @staticmethod
+    def backward(context: Any, *by_K: Tensor) -> tuple[Tensor, ...]:
+        shape = context.parts[0][0].shape[1:3]
+        n, gradients = by_K[0].shape[1] - shape.numel(), []
+        G = by_K[0][:, n:, n:].unflatten(2, shape).unflatten(1, shape)
+        work = G.new_empty(G.shape)
+        square = work.flatten(3).flatten(1, 2)
+        for V, u, p, q in context.parts:
+            torch.bmm(V.flatten(1, 2), V.flatten(1, 2).mT, out=square)
+            by_p = work.mul_(G).sum(2).sum(-1)
+            by_u = torch.mul(G, _reversed(u), out=work).sum(-1)
+            torch.mul(G, p[:, :, None, :, None], out=work)
+            by_V = (square @ V.flatten(1, 2)).view(V.shape)
+            gradients += [2 * by_V, 2 * by_u * q[:, :, None], by_p, (by_u * u).sum(2)]
+        return by_K[0][:, :n, :n], 2 * by_K[0][:, :n, n:], *gradients
+
+
+def _reversed(u: Tensor) -> Tensor:
+    """(batch, i, 1, j, a) uⱼᵢ."""
+    return u.permute(0, 3, 1, 2).contiguous()[:, :, None]
