@@ -29,16 +29,18 @@ def progress(task: str, total: float | None = None) -> Any:
 
 @contextmanager
 def showing(task: str) -> Iterator[None]:
-    """A line with the time that `task` has taken, and how far the `counted` loops within it have got."""
-    if not is_watched() or _counts.get() is not None:  # within another task, whose line serves
-        yield
+    """A line with the time that `task` has taken, and how far the tasks and the `counted` loops within it have got."""
+    if not is_watched() or _counts.get() is not None:
+        with _noted(task.lower()):
+            yield
         return
     counts: dict[object, str] = {}
     token, over = _counts.set(counts), threading.Event()
 
     def redraw() -> None:
         while not over.wait(_REDRAW):
-            line.set_postfix_str(", ".join(list(counts.values())), refresh=False)
+            texts = dict.fromkeys(text for text in list(counts.values()) if text != task.lower())
+            line.set_postfix_str(", ".join(texts), refresh=False)
             line.update(0)
 
     with progress(task) as line:
@@ -53,13 +55,20 @@ def showing(task: str) -> Iterator[None]:
 
 def counted(items: Sequence[T], noun: str) -> Iterator[T]:
     """The `items`, as "model 3 of 12" on the line that is `showing`, if any."""
-    counts, loop = _counts.get(), object()
-    if counts is None or len(items) < 2 or not noun:
+    if _counts.get() is None or len(items) < 2 or not noun:
         yield from items
         return
-    try:
-        for place, item in enumerate(items, 1):
-            counts[loop] = f"{noun} {place:,} of {len(items):,}"
+    for place, item in enumerate(items, 1):
+        with _noted(f"{noun} {place:,} of {len(items):,}"):
             yield item
+
+
+@contextmanager
+def _noted(text: str) -> Iterator[None]:
+    counts, key = _counts.get(), object()
+    counts = {} if counts is None else counts
+    counts[key] = text
+    try:
+        yield
     finally:
-        del counts[loop]
+        del counts[key]

@@ -16,6 +16,7 @@ from asktell.analysis.levels import Level, levels
 from asktell.analysis.snapshot import FEWEST_RESULTS, Snapshot
 from asktell.emulation.gradients import errors_in
 from asktell.errors import NoDataError
+from asktell.waiting import showing
 
 _SURPRISES = 5
 _REFITS = 7
@@ -145,6 +146,7 @@ class Diagnosis:
         return History(np.array(runs), np.array(errors))
 
 
+@showing("Estimating the error")
 def diagnose(snapshot: Snapshot) -> Diagnosis:
     settings, table = snapshot.settings, snapshot.table
     done = table.status == "done"
@@ -197,6 +199,7 @@ def diagnose(snapshot: Snapshot) -> Diagnosis:
     )
 
 
+@showing("Refitting to fewer runs")
 def _earlier_errors(snapshot: Snapshot) -> list[tuple[int, Any]]:
     """The relative error of a few first parts of the study. They are refitted, as a study keeps no old models."""
     table = snapshot.table

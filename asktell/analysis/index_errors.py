@@ -23,6 +23,7 @@ _MOST_PREDICTIONS = 2**18  # a limit on time
 Estimator = Callable[..., np.ndarray]  # as `sobol.second_order`
 
 
+@showing("Sharing out the variance")
 def integrated(snapshot: Snapshot, k: int, members: np.ndarray, estimate: Estimator) -> np.ndarray:
     """(2, ...) the shares that `estimate` gives of output `k`, and the half-widths of their 95% intervals."""
     space, size, rng = snapshot.settings.space, snapshot.settings.kinds[k].size, snapshot.rng()
@@ -31,9 +32,8 @@ def integrated(snapshot: Snapshot, k: int, members: np.ndarray, estimate: Estima
         return snapshot.mean(X, k).reshape(len(X), 1, size)
 
     def scattered(rows: int) -> tuple[np.ndarray, np.ndarray]:
-        with showing("Sharing out the variance"):
-            parts = counted(range(_SCRAMBLES), "part")
-            each = np.concatenate([estimate(space, members, mean, size, rows, rng) for _ in parts])
+        parts = counted(range(_SCRAMBLES), "part")
+        each = np.concatenate([estimate(space, members, mean, size, rows, rng) for _ in parts])
         return each.mean(0), t.ppf(0.975, _SCRAMBLES - 1) * each.std(0, ddof=1) / _SCRAMBLES**0.5
 
     (shares, reach), model = scattered(rows := _FIRST_ROWS), model_reach(snapshot, k, members, estimate)

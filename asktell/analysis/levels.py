@@ -8,6 +8,7 @@ import numpy as np
 from asktell.analysis.figures import two_digits
 from asktell.analysis.snapshot import Snapshot
 from asktell.errors import NoDataError
+from asktell.waiting import showing
 
 
 class Level(NamedTuple):
@@ -22,6 +23,7 @@ class Level(NamedTuple):
     gain: Any
 
 
+@showing("Refitting without each level")
 def levels(snapshot: Snapshot, error: Any, error_of: Callable[[Snapshot], Any]) -> dict[Any, Level]:
     table, space = snapshot.table, snapshot.settings.space
     found = {}

@@ -7,10 +7,12 @@ from asktell.analysis.pareto import front_of
 from asktell.analysis.plots import require_matplotlib
 from asktell.analysis.snapshot import Snapshot
 from asktell.errors import InputError
+from asktell.waiting import showing
 
 MOST_OUTPUTS = 6
 
 
+@showing("Drawing")
 def plot(
     snapshot: Snapshot, kind: str, output: str | None, inputs: str | Sequence[str] | None, at: Any, ax: Any
 ) -> Any:

@@ -20,6 +20,7 @@ from asktell.analysis.questions import asked
 from asktell.analysis.sensitivity import index_table, sensitivity
 from asktell.analysis.snapshot import FEWEST_RESULTS, Snapshot
 from asktell.study import Run
+from asktell.waiting import counted, showing
 
 _DPI = 130
 _MOST_RUNS = 20_000  # rows that a browser still shows at once
@@ -38,6 +39,7 @@ caption { text-align: left; font-weight: 600; white-space: nowrap }
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
+@showing("Writing the report")
 def page(snapshot: Snapshot, runs: Sequence[Run], title: str, notes: Sequence[str], at: Mapping[str, Any]) -> str:
     settings = snapshot.settings
     parts = [
@@ -47,7 +49,7 @@ def page(snapshot: Snapshot, runs: Sequence[Run], title: str, notes: Sequence[st
         *map(_note, notes),
         _wide(summary.inputs_table(settings.space)),
     ]
-    for layout in layouts(snapshot, range(len(snapshot.outputs)), at=at):
+    for layout in counted(layouts(snapshot, range(len(snapshot.outputs)), at=at), "output"):
         heading = snapshot.label(layout.k) if settings.outputs else "The response"
         parts += [f"<h2>{escape(heading)}</h2>", *_output(layout)]
     if answer := asked(snapshot):

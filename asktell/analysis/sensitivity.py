@@ -15,6 +15,7 @@ from asktell.analysis.shapley import shapley_effects
 from asktell.analysis.snapshot import FEWEST_RESULTS, Snapshot
 from asktell.analysis.sobol import Along, Integration, first_and_total, second_order
 from asktell.errors import NoDataError
+from asktell.waiting import showing
 
 _NOTABLE, _MOST_PAIRS = 0.005, 6  # the interactions that are shown
 
@@ -150,6 +151,7 @@ def index_table(by_output: dict[str, list[Bars]]) -> tuple[list[str], list[list[
     return ["output", "input", *kinds], rows
 
 
+@showing("Sharing out the variance")
 def sensitivity(snapshot: Snapshot, columns: list[int], given: Any = None) -> Sensitivity:
     """Of the groups `given`, as `groups_of` takes them."""
     space = snapshot.settings.space

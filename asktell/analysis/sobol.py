@@ -14,7 +14,7 @@ from asktell.analysis.shapley import Function
 from asktell.analysis.snapshot import Snapshot
 from asktell.space import Space
 from asktell.surrogates.core.compute import blocks
-from asktell.waiting import counted, showing
+from asktell.waiting import counted
 
 _SCRAMBLES = 8  # independent designs, whose scatter is the integration's error
 _FIRST_ROWS = 32  # of each
@@ -113,13 +113,12 @@ class Integration:
                 self._nodes[kind, j] += each.sum(0)
                 self._wholes[:, kind, j] += np.bincount(scrambles[part], each.sum(1), _SCRAMBLES)
 
-        with showing("Sharing out the variance"):
-            for part in blocks(len(cube), self._size):
-                a, b = centred(A[part]), centred(B[part])
-                add(-1, part, (a + b) / 2, (a * a + b * b) / 2)
-                for j in counted(inputs.tolist(), "input"):
-                    change = centred(np.where(self._members[j], B[part], A[part])) - a
-                    add(j, part, b * change, change * change / 2)
+        for part in blocks(len(cube), self._size):
+            a, b = centred(A[part]), centred(B[part])
+            add(-1, part, (a + b) / 2, (a * a + b * b) / 2)
+            for j in counted(inputs.tolist(), "input"):
+                change = centred(np.where(self._members[j], B[part], A[part])) - a
+                add(j, part, b * change, change * change / 2)
         self._rows[[*inputs, -1]] += rows
         self._spent += len(cube) * (len(inputs) + 2)
 

@@ -21,6 +21,7 @@ from asktell.study import Run, Settings, Study, Table
 from asktell.study.definition.code import require_code
 from asktell.study.definition.settings import whole_number
 from asktell.study.runs.table import LIVE
+from asktell.waiting import showing
 
 MOST_ASKED = 5000
 _SLACK = 1e-9  # of a budget, for the rounding of a sum of costs
@@ -78,7 +79,8 @@ class Adviser:
                 return fitted[0].under(asked.settings)
 
             planner = ReplicatingPlanner if any(table.settings.stochastic) else Planner
-            X = planner(asked, self.criterion, fit, _levels(table, level, cost)).choose(count)
+            with showing("Choosing runs"):
+                X = planner(asked, self.criterion, fit, _levels(table, level, cost)).choose(count)
             return X if at is None else table.settings.space.parse(X)  # which wraps an angle
 
         def affordable(table: Table) -> int:

@@ -102,7 +102,15 @@ def test_the_mean_alone_is_that_of_predict():
 
 
 @pytest.mark.parametrize("watched", [True, False])
-def test_a_long_fit_shows_how_far_it_has_got_but_not_in_a_log(watched, monkeypatch):
+@pytest.mark.parametrize(
+    ("work", "task"),
+    [
+        (lambda designer: designer.mean(X), "Fitting the surrogate"),
+        (lambda designer: designer.ask(2), "Choosing runs"),
+        (lambda designer: designer.diagnose(), "Estimating the error"),
+    ],
+)
+def test_a_long_fit_shows_how_far_it_has_got_but_not_in_a_log(watched, work, task, monkeypatch):
     class Terminal(io.StringIO):
         def isatty(self):
             return watched
@@ -118,10 +126,10 @@ def test_a_long_fit_shows_how_far_it_has_got_but_not_in_a_log(watched, monkeypat
     fits = []
     monkeypatch.setattr(sys, "stderr", screen := Terminal())
     monkeypatch.setattr(waiting, "_PATIENCE", 0.01)
-    designer = Designer([(0, 1)] * 2, outputs=["a", "b"], surrogate=Slow())
+    designer = Designer([(0, 1)] * 2, outputs=["a", "b"], surrogate=Slow(), initial=5)
     designer.tell(X[:10], Y[:10, :2])
-    designer.mean(X)
+    work(designer)
     if watched:
-        assert "Fitting the surrogate: 00:0" in screen.getvalue() and "output 2 of 2" in screen.getvalue()
+        assert all(part in screen.getvalue() for part in (f"{task}: 00:0", "itting the surrogate", "output 2 of 2"))
     else:
         assert not screen.getvalue()

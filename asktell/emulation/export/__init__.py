@@ -29,6 +29,7 @@ from asktell.study.definition import recipes
 from asktell.study.files import overwrite
 from asktell.surrogates.core.compute import computing
 from asktell.surrogates.core.remembered import sharing
+from asktell.waiting import showing
 
 SURROGATES = ("auto", "gp", "treed", "ensemble")
 MOST_RESULTS = {".c": 15_000, ".onnx": 3_000}  # std needs matrices of the results squared, and ONNX ends at 2 GB
@@ -52,6 +53,7 @@ def check_export(path: Any, settings: Settings) -> Path:
     return path
 
 
+@showing("Exporting")
 def export(emulator: Emulator, path: Path) -> None:
     suffix, space = path.suffix.lower(), emulator.settings.space
     if emulator.is_approximate:
