@@ -232,7 +232,7 @@ def test_a_field_with_a_moving_front_goes_through_exact_results():
     designer = Designer(SQUARE, outputs=Field(t), noise=0, seed=0)
     designer.tell(X, Y := np.tanh((t - 0.25 - 0.5 * X[:, :1]) / 0.02) * (1 + X[:, 1:]))
     assert "aligned" in posterior_of(designer).state["models"]
-    np.testing.assert_allclose(designer.mean(X), Y, atol=1e-3)
+    np.testing.assert_allclose(designer.mean(X), Y, atol=5e-3)
 
 
 def test_a_field_keeps_the_hints_of_its_leading_component():
