@@ -18,6 +18,8 @@ from asktell.surrogates.gp.profiles import PROFILES, Profile, RationalQuadratic
 from asktell.surrogates.gp.warps import curvature, warp
 
 _SHORTEST, _LONGEST = 2e-3, 1e5  # length scales
+# A steeper input warp stretches the last thousandth of a range, where there are no runs to hold the predictions.
+_STEEPEST = 7.0
 _STEP = 1e-5  # of a central difference, at which its truncation and its rounding are both about 1e-10
 
 
@@ -177,7 +179,7 @@ class Deep(Kernel):
         relevance = (values["relevance"] + values["all relevance"]).clamp_max(self._most_relevance)
         room = torch.nn.functional.pad(self._most_relevance - relevance, (0, len(self._ungridded) - width), value=5)
         return {
-            "_curvature": curvature(a.clamp(-12, 12)),
+            "_curvature": curvature(a.clamp(-_STEEPEST, _STEEPEST)),
             "_relevance": relevance.exp(),
             "_layers": layers,
             "_rough_relevance": (values["rough relevance"] + values["all rough relevance"]).clamp_max(room).exp(),
