@@ -13,9 +13,6 @@ from asktell.criteria.base import Context, Scorer
 from asktell.surrogates import Posterior
 from asktell.surrogates.core.remembered import Remembered
 
-_SHRINKAGE = 0.1  # of a local weight toward the overall one. At a half, runs still went astray
-_MOST_WEIGHED = 1024  # runs; a limit on time
-
 
 @dataclass(frozen=True)
 class Auto:
@@ -29,10 +26,7 @@ class Auto:
     name: ClassVar[str] = "auto"
 
     def scorer(self, posterior: Posterior, context: Context) -> Scorer:
-        data, weights = posterior.data, context.weights * posterior.variance_scale(context.reference)
-        # Residuals of random draws, or at another level, would show no error of the mean here.
-        if posterior._calibrated and not (data.averages or context.space.fidelity) and len(data.y) <= _MOST_WEIGHED:
-            weights = weights * posterior.calibrator.scale(context.reference, _SHRINKAGE)
+        weights = context.weights * posterior.variance_scale(context.reference)
         scorer = variance_reduction(posterior, context.reference, weights)
         if not posterior.exploration:
             return scorer

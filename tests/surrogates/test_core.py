@@ -246,4 +246,13 @@ def test_a_fit_that_stands_in_is_not_calibrated_twice():
     designer.tell(X, problems.franke(X))
     earlier, points = posterior_of(designer), torch.tensor(hypercube(5, 2, 1))
     updated = UpdatedPosterior(earlier, earlier.data)
-    torch.testing.assert_close(updated.variance_scale(points) * updated.variance(points), earlier.variance(points))
+    torch.testing.assert_close(*(each.variance_scale(points) * each.variance(points) for each in (updated, earlier)))
+
+
+def test_the_estimated_error_is_the_variance_times_the_held_out_factor():
+    X, designer = hypercube(40, 2), Designer(SQUARE, noise=0, seed=0)
+    designer.tell(X, np.exp(-30 * np.square(X - 0.25).sum(1)))
+    points, posterior = hypercube(2048, 2), posterior_of(designer)
+    factor, variance = posterior.variance_scale(torch.tensor(points)).numpy(), designer.predict(points).std ** 2
+    error, corrected, plain = designer.diagnose().error, np.mean(factor * variance) ** 0.5, np.mean(variance) ** 0.5
+    assert error == pytest.approx(corrected, rel=0.05) and abs(error - corrected) < abs(error - plain)

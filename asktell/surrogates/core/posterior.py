@@ -144,10 +144,7 @@ class Posterior(ABC):
         return calibrator.scale(self.data.X) * (calibrator.expected - Noise(self.data).declared).clamp_min(0)
 
     def variance_scale(self, X: Tensor) -> Tensor:
-        """(m,) expected squared error over `variance`, judging by the results held out nearby.
-
-        It is 1 for a posterior that is calibrated already.
-        """
+        """(m,) expected squared error over `variance`, judging by the results held out nearby."""
         if self._calibrated:
             return X.new_ones(len(X))
         if self.data.averages:  # the noise was fitted to the same residuals, so small ones say nothing of the mean

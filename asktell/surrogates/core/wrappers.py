@@ -93,7 +93,8 @@ class Wrapper(PreparedPosterior):
 class Calibrated(Wrapper):
     """`inner` with the variance c²(x) (v(x) + φ τ(x)), which is then the one that users and criteria see.
 
-    c² is its `variance_scale`, v its variance, τ its nugget and φ the share of that which is unresolved detail.
+    c² is its `variance_scale`, or one if it is sampled; v is its variance, τ its nugget and φ the share of that which
+    is unresolved detail.
     """
 
     def __init__(self, inner: Posterior, region: Tensor | None = None, detail: float | None = None) -> None:
@@ -128,7 +129,7 @@ class Calibrated(Wrapper):
         return (1 - self._detail) * super().noise_at(X)
 
     def variance_scale(self, X: Tensor) -> Tensor:
-        return X.new_ones(len(X))
+        return X.new_ones(len(X)) if self._rescaled else self._scale_at(X)
 
 
 def detail_share(posterior: Posterior, region: Tensor | None = None) -> float:

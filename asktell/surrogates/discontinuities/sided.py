@@ -84,6 +84,11 @@ class SidedPosterior(Wrapper):
             variance = variance.index_add(0, rows, p * (1 - p) * jump.square())
         return variance
 
+    def variance_scale(self, X: Tensor) -> Tensor:
+        """No residual on one side says anything of the variance from not knowing the side."""
+        share = super().variance(X) / self.variance(X).clamp_min(1e-300)
+        return super().variance_scale(X) * share + 1 - share
+
     def covariance_with(self, A: Tensor) -> Callable[[Tensor], Tensor]:
         left = self._inner_points(A)
         inner, unsure = self.inner.covariance_with(left), self._unsure_rows(left)

@@ -17,6 +17,8 @@ from asktell.surrogates.gp.posterior import GPPosterior
 from asktell.surrogates.gp.solve import Groups
 
 _MOST_TESTED = 2048  # runs on the tracks that scale the variance; a limit on time
+_MOST_WEIGHED = 1024  # runs whose residuals give a local factor; a limit on time
+_SHRINKAGE = 0.1  # of that factor toward the overall one. At a half, asked runs went astray
 
 
 class Folds(NamedTuple):
@@ -42,7 +44,8 @@ class Folds(NamedTuple):
 class CrossValidated(Wrapper):
     """`gp`, with run i predicted by its fold's chain among `judges()`, whose hyperparameters never saw it.
 
-    If it is `calibrated`, as a mixture of samples is, its own variance stands. If not, the residuals scale it.
+    If it is `calibrated`, as a mixture of samples is, its own variance stands for `std`, and the residuals only weigh
+    it in the estimate of the error and in the design. If not, they scale `std` too.
 
     There is one exception. Runs along tracks mostly show how smooth the response is along them, so the likelihood
     takes too little notice of the gaps between. The errors on whole tracks, held out, may then raise the variance.
@@ -88,7 +91,11 @@ class CrossValidated(Wrapper):
             return Posterior.errors_left_out(self)
         return (self.gp.leave_one_out().variance - Noise(self.data).declared).clamp_min(0)
 
-    variance_scale = Posterior.variance_scale  # from these residuals, and not from those of `gp`
+    def variance_scale(self, X: Tensor) -> Tensor:
+        """From these residuals, and not from those of `gp`."""
+        if not self._calibrated or self.data.averages or self._tracks or len(self.fold) > _MOST_WEIGHED:
+            return Posterior.variance_scale(self, X)
+        return self.calibrator.scale(X, _SHRINKAGE)
 
 
 def _tracks(track: np.ndarray | None) -> Groups:

@@ -81,7 +81,8 @@ class Root(Level):
         super().__init__(data)
         self.levels, self.root = {level: self}, self
         self.posterior = posterior = fit_scalar(surrogate, data)
-        self._size = posterior.variance_scale(self.as_run(region_of(data))).mean().item()  # even, so that φ is smooth
+        region = self.as_run(region_of(data))  # one factor for all of it, so that φ is smooth
+        self._size = 1.0 if posterior._calibrated else posterior.variance_scale(region).mean().item()
         self.state, self.noise, self.spread = posterior.state, posterior.noise, data.y.std(correction=0).item() or 1.0
         self.held_out = HeldOut(data.y - posterior.calibrator.residuals, posterior.calibrator.expected)
         relevance = (1 / posterior.lengthscales).masked_fill(self.lacking, 0)
