@@ -192,3 +192,18 @@ def test_the_one_gradient_past_a_hinge_is_not_blamed():
     designer.tell(X, y, gradient=np.outer(y > 0, [1, 0]))
     designer.trust(10)
     np.testing.assert_allclose(designer.mean(X), y, atol=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_gradients_beside_a_kink_do_not_make_the_predictions_wild(seed):
+    def pieces(X):
+        return np.column_stack([X[:, 0] ** 2 + X[:, 2], 1.1 - X[:, 1]])
+
+    X, new = np.split(np.random.default_rng(seed).random((1030, 3)), [30])
+    upper = np.column_stack([2 * X[:, 0], 0 * X[:, 0], 1 + 0 * X[:, 0]])
+    designer = Designer([(0, 1)] * 3, seed=seed)
+    designer.tell(X, pieces(X).max(1), gradient=np.where(pieces(X).argmax(1)[:, None], [0, -1, 0], upper))
+    mean, std = designer.predict(new)
+    truth = pieces(new).max(1)
+    assert np.sqrt(np.mean((mean - truth) ** 2)) < 0.15 * truth.std() and np.sqrt(np.mean(std**2)) < 0.5 * truth.std()

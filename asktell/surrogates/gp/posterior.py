@@ -11,6 +11,7 @@ from torch import Tensor
 
 from asktell.surrogates.core.compute import by_rows
 from asktell.surrogates.core.data import Data, HeldOut
+from asktell.surrogates.core.layout import region_of
 from asktell.surrogates.core.mixture import Mixture
 from asktell.surrogates.core.noise import Noise
 from asktell.surrogates.core.remembered import shared
@@ -21,6 +22,7 @@ from asktell.surrogates.gp.spec import Spec
 from asktell.surrogates.gp.trend import trend_basis
 
 _CHECKED = 256  # runs that must be reproduced; a limit on time
+_COMPARED = 256  # points at which chains are compared
 _LEADING = 1 / 3  # of the chains give the covariance within a chain, which takes a solve at every prediction
 
 
@@ -35,7 +37,8 @@ class GPPosterior(Mixture):
 
     A chain's mean is h⁻¹ of kriging's, which is its median, and its covariance is carried through h⁻¹ to first order.
     Its weight is inverse to its typical leave-one-out standard deviation. The likelihood would be no guide, as the
-    likeliest is the most overfitted. The first k chains, a third of them, stand for the covariance within them all.
+    likeliest is the most overfitted. With derivatives, see `_weights_between_runs`. The first k chains, a third of
+    them, stand for the covariance within them all.
 
     Attributes:
         amplitude: (c, 1) σ².
@@ -70,18 +73,26 @@ class GPPosterior(Mixture):
         squares, self.warp = self.amplitude * model.slope.square(), model.warp
         self.weights = torch.ones_like(theta[:, 0])
         if len(theta) > 1 or spec.warped:
-            residuals, shares = (part[:, :n] for part in self._without_runs)
-            if len(data.y) < model.h.shape[1]:  # a chain that bends itself to every derivative overrates itself
-                shares = shares + residuals[..., 0].square() / self.amplitude
-            errors = (squares * shares).mean(1, keepdim=True)
+            errors = (squares * self._without_runs[1][:, :n]).mean(1, keepdim=True)
             self.warp = self.warp._replace(error=(errors / model.slope.square().mean(1, keepdim=True)).sqrt())
-            self.weights = errors[:, 0].rsqrt()
+            self.weights = errors[:, 0].rsqrt() if n == model.h.shape[1] else self._weights_between_runs()
             self.weights /= self.weights.sum()
         self._leading_weights = self.weights[: self._k] / self.weights[: self._k].sum()
         noises = squares * self.solution.factor.diagonal[:, :n] * Noise(data).counts
         self.noise = (self.weights @ noises).median().item()
         self.derivative_errors = model.derivative_errors(self.amplitude, self.weights)
         self._noise_varies = bool((spec.warped or spec.uneven_noise) and data.noise.isnan().all())
+
+    def _weights_between_runs(self) -> Tensor:
+        """(c,) inverse to a chain's standard deviation over the region, and to its distance from the chains' median.
+
+        A chain that bends itself to every derivative can fit each run well, and be wild between them.
+        """
+        X, whole = region_of(self.data)[:_COMPARED].clone(), copy.copy(self)
+        whole._k, whole._leading = len(self.theta), self.model.kernel
+        means, deviations = whole._unwarped(X)
+        variances, squares = deviations.square() * whole.unexplained(X), (means - means.quantile(0.5, 0)).square()
+        return (variances.mean(1) * squares.mean(1) + 1e-200).rsqrt()
 
     def inflated(self, factor: float) -> Self:
         """With the covariance within a chain times this `factor`."""
