@@ -2,6 +2,9 @@
 
 Along a random order of the inputs, each gets the fall in E Var(y | those before it) that it brings (Song, Nelson and
 Staum 2016). That mean variance is half the mean square difference of y between two points that share those inputs.
+
+With independent groups, a path from a point B to a point A is also one from A to B, in the reverse order. The mean of
+the two gives each group its step in y times y(A) − y(B), which has far less scatter.
 """
 
 from collections.abc import Callable, Iterator
@@ -28,19 +31,23 @@ def shapley_effects(
 
     That gives `size` numbers a point.
     """
-    g, d = members.shape
+    (g, d), independent = members.shape, are_independent(space, members).all()
     cube = qmc.Sobol(2 * d + g, rng=rng).random(rows).clip(1e-12, 1 - 1e-12)
     ranks, sums = cube[:, 2 * d :].argsort(1).argsort(1), 0.0
-    for part in blocks(rows, size + d * d):
+    for part in blocks(rows, size * (g + 1) + d * d):
         places, halves = ranks[part] @ members, (cube[part, :d], cube[part, d : 2 * d])
-        if space.sampler.roomy:
-            points = _by_rejection(space, places, ndtri(halves[0]), ndtri(halves[1]), rng)
-        elif are_independent(space, members).all():
-            points = _by_swapping(points_from(halves[0], space, rng), points_from(halves[1], space, rng), places)
+        if independent:
+            A, B = (points_from(half, space, rng) for half in halves)
+            values = np.array([function(np.where(places < count, A, B)) for count in range(g + 1)])
+            squares = (values * (values[0] - values[-1])).sum(3)
         else:
-            points = _by_neighbours(space, places, rng)
-        whole = function(next(points))
-        squares = np.array([*(np.square(function(X) - whole).sum(2) for X in points), 0 * whole[..., 0]])
+            points = (
+                _by_rejection(space, places, ndtri(halves[0]), ndtri(halves[1]), rng)
+                if space.sampler.roomy
+                else _by_neighbours(space, places, rng)
+            )
+            whole = function(next(points))
+            squares = np.array([*(np.square(function(X) - whole).sum(2) for X in points), 0 * whole[..., 0]])
         sums = sums + np.take_along_axis(-np.diff(squares, axis=0), ranks[part].T[..., None], 0).sum(1).T
     total = np.sum(sums, 1, keepdims=True)
     return sums / np.where(total > 1e-18 * rows, total, np.inf)
@@ -80,13 +87,6 @@ def _by_rejection(
     yield points(np.arange(n), first)
     for count in range(places.max() + 1):
         yield points(np.arange(n), feasible(second, places < count))
-
-
-def _by_swapping(A: np.ndarray, B: np.ndarray, places: np.ndarray) -> Iterator[np.ndarray]:
-    """The same for independent groups, from two samples of them."""
-    yield A
-    for count in range(places.max() + 1):
-        yield np.where(places < count, A, B)
 
 
 def _by_neighbours(space: Space, places: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
