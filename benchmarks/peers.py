@@ -9,7 +9,7 @@ import torch
 from botorch.acquisition.active_learning import qNegIntegratedPosteriorVariance
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
-from botorch.optim import optimize_acqf, optimize_acqf_discrete
+from botorch.optim import optimize_acqf
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy.stats import qmc
 from smt.sampling_methods import LHS
@@ -42,12 +42,10 @@ def botorch_predict(model: SingleTaskGP, X: np.ndarray) -> tuple[np.ndarray, np.
 
 
 @quietly()
-def botorch_select(model: SingleTaskGP, n: int, discrete: bool = False) -> np.ndarray:
+def botorch_select(model: SingleTaskGP, n: int) -> np.ndarray:
     """A batch by BoTorch's own integrated-variance criterion, on 1,024 reference points."""
     dimension = model.train_inputs[0].shape[1]
     criterion = qNegIntegratedPosteriorVariance(model, sobol(dimension, 0))
-    if discrete:
-        return optimize_acqf_discrete(criterion, n, sobol(dimension, 1), max_batch_size=64)[0].numpy()
     bounds = torch.tensor([[0.0] * dimension, [1.0] * dimension], dtype=torch.float64)
     options = {"init_batch_limit": 32}  # or its memory runs to gigabytes
     return optimize_acqf(criterion, bounds, q=n, num_restarts=4, raw_samples=64, options=options)[0].numpy()

@@ -81,13 +81,11 @@ def main() -> None:
     fit, model = fits[small]
     designers = [fitted(small, "gp") for _ in range(5)]
     ours = timed("our ask", lambda: designers.pop().ask(batch), 5)[0]
-    selections = []
-    for name, discrete in (("optimize_acqf", False), ("optimize_acqf_discrete", True)):
-        selections.append(timed(name, lambda discrete=discrete: peers.botorch_select(model, batch, discrete))[0])
-        rows.append([f"`ask({batch})` on a fitted GP, {small} runs", ours, f"BoTorch `{name}`", selections[-1], ""])
+    selection = timed("BoTorch's selection", lambda: peers.botorch_select(model, batch))[0]
+    rows.append([f"`ask({batch})` on a fitted GP, {small} runs", ours, "BoTorch `optimize_acqf`", selection, ""])
     ours = default_step(small - 28, 6)
     work = f"Default `tell` and `ask(8)`, mean of 6 steps from {small - 20} to {small + 20} runs"
-    rows.append([work, ours, "BoTorch, fit and the quicker selection", fit + min(selections), ""])
+    rows.append([work, ours, "BoTorch, fit and selection", fit + selection, ""])
 
     rows = [[work, ours, peer, theirs, f"{theirs / ours:,.0f}", errors] for work, ours, peer, theirs, errors in rows]
     header = ["Work", "asktell, s", "Peer", "Peer, s", "Times faster", "Our test error, and the peer's"]
