@@ -98,8 +98,10 @@ def test_the_call_centre_examples_interval_holds_new_days(run_example):
     assert 65 <= sum(low <= example["average_wait"](example["point"], seed) <= high for seed in range(100)) <= 93
 
 
-def test_the_adjoint_examples_gradients_pay(run_example, capsys):
-    run_example("adjoint")
+def test_the_adjoint_examples_gradients_pay_and_its_intervals_hold(run_example, capsys):
+    example = run_example("adjoint")
+    low, high = example["designer"].predict(example["X"]).interval()
+    assert np.mean((low <= example["truth"]) & (example["truth"] <= high)) > 0.88
     with_them, without = map(int, re.findall(r"(\d+)%", capsys.readouterr().out))
     assert with_them < without / 2
 

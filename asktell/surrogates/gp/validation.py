@@ -47,8 +47,8 @@ class CrossValidated(Wrapper):
     If it is `calibrated`, as a mixture of samples is, its own variance stands for `std`, and the residuals only weigh
     it in the estimate of the error and in the design. If not, they scale `std` too.
 
-    There is one exception. Runs along tracks mostly show how smooth the response is along them, so the likelihood
-    takes too little notice of the gaps between. The errors on whole tracks, held out, may then raise the variance.
+    There is one exception. Runs along tracks, and derivatives, mostly show how smooth the response is nearby, so the
+    likelihood takes too little notice of the gaps. The errors on whole tracks or runs, held out, may then raise it.
     """
 
     def __init__(
@@ -56,15 +56,17 @@ class CrossValidated(Wrapper):
     ) -> None:
         self.judges, self.fold = judges, folds.fold
         self._tracks = _tracks(folds.track)
-        self.inflation = self._between_tracks() if calibrated and self._tracks else 1.0
+        self._dense = bool(self._tracks) or gp.derivative_errors is not None
+        self.inflation = self._across_gaps() if calibrated and self._dense else 1.0
         self.gp = gp if self.inflation == 1 else gp.inflated(self.inflation)
         super().__init__(self.gp)
         self._calibrated = calibrated
 
-    def _between_tracks(self) -> float:
+    def _across_gaps(self) -> float:
         """The factor on a chain's variance, at least one, with which its 95% intervals hold as much of its fold."""
         judges, groups = self.judges(), self._tracks[:: 1 + len(self.fold) // _MOST_TESTED]
-        rows = torch.as_tensor(np.concatenate([rows for rows, _ in groups]), device=self.fold.device)
+        tested = np.concatenate([rows for rows, _ in groups]) if groups else np.arange(len(self.fold))
+        rows = torch.as_tensor(tested, device=self.fold.device)
         mean, variance = (part[self.fold[rows], rows] for part in judges.held_out_by_component(groups))
         squares = (judges.data.y[rows] - mean).square() / variance.clamp_min(1e-200)
         return max(squares.quantile(0.95).item() / 1.96**2, 1.0)
@@ -93,7 +95,8 @@ class CrossValidated(Wrapper):
 
     def variance_scale(self, X: Tensor) -> Tensor:
         """From these residuals, and not from those of `gp`."""
-        if not self._calibrated or self.data.averages or self._tracks or len(self.fold) > _MOST_WEIGHED:
+        # A grid's held-out level is no guide to the gaps between its levels.
+        if not self._calibrated or self.data.averages or self._dense or len(self.fold) > _MOST_WEIGHED or self.groups:
             return Posterior.variance_scale(self, X)
         return self.calibrator.scale(X, _SHRINKAGE)
 
