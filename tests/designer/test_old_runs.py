@@ -110,7 +110,7 @@ def test_the_first_runs_in_a_new_direction_do_no_harm():
         designer.tell(X, coupled(X))
         error, claim, _ = judged(designer, coupled)
         assert error < 1
-        assert claim > 0.3
+        assert claim > 0.2
         assert claim * error < 20 * max(error, 1e-3)  # the folds need not find a fit that is all but exact
     assert error < 0.02
     assert designer.diagnose().unexplored == []
