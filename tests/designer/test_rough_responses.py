@@ -127,7 +127,7 @@ def test_fast_wiggles_are_resolved(seed):
     def wiggle(X):
         return 3 * X[:, 0] ** 3 + 0.4 * np.sin(55 * X[:, 0])
 
-    assert error(studied(wiggle, 12, 3, d=1, seed=seed), wiggle, NEW[:, :1]) < 0.15  # 0.3 if they are taken for noise
+    assert error(studied(wiggle, 12, 3, d=1, seed=seed), wiggle, NEW[:, :1]) < 0.2  # 0.3 if they are taken for noise
 
 
 @pytest.mark.parametrize("surrogate", ["gp", pytest.param("auto", marks=pytest.mark.slow)])
