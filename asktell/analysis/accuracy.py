@@ -9,6 +9,7 @@ from asktell.analysis.cautions import left_out
 from asktell.analysis.snapshot import Snapshot
 from asktell.surrogates.core.compute import blocks, computing, in_chunks
 from asktell.surrogates.core.noise import Noise
+from asktell.surrogates.core.remembered import sharing
 
 _TINY = 1e-30
 
@@ -37,6 +38,7 @@ def accuracy(snapshot: Snapshot, k: int) -> Accuracy:
     # Unless replicates show it, inferred noise may just as well be detail that the runs do not resolve.
     unproven = 0 if stochastic or Noise(data).replicated else data.noise.isnan().double().mean()
 
+    @sharing()
     def squared_error(U: Tensor) -> Tensor:
         variance = posterior.variance(U) + posterior.noise_at(U) * unproven
         return posterior.variance_scale(U) * variance.clamp_min(_TINY)

@@ -52,6 +52,8 @@ def _on_logarithms(snapshot: Snapshot, k: int, runs: Scores) -> str | None:
     name, y, kind = snapshot.outputs[k], snapshot.table.y[snapshot.has_result(k), k], snapshot.settings.kinds[k]
     if kind.log or kind.shape or len(y) < _FEWEST or y.min() <= 0 or y.max() < _WIDE * y.min():
         return None
+    if _spread_against_level(runs) < 0.5:  # which spares most outputs a refit
+        return None
     if len(y) > _SAMPLE:  # a sample can tell
         rows = np.flatnonzero(snapshot.has_result(k))[np.arange(_SAMPLE) * len(y) // _SAMPLE]
         snapshot = _alone(snapshot.refitted(snapshot.table.only(rows)), k, log=False)
@@ -67,6 +69,13 @@ def _on_logarithms(snapshot: Snapshot, k: int, runs: Scores) -> str | None:
         f"cross-validation residuals would be about {1 - in_logs / now:.0%} smaller: "
         f"amend it to Output(log=True), or --output {name}:log."
     )
+
+
+def _spread_against_level(runs: Scores) -> float:
+    """The power of the result as which the residuals grow. A logarithm suits a power near one (Tukey 1977)."""
+    sizes = np.abs(runs.observed - runs.predicted)
+    levels, sizes = np.log(np.array([runs.observed, sizes])[:, sizes > 0])
+    return float(np.cov(levels, sizes)[0, 1] / (levels.var() or 1)) if len(sizes) > 2 else 0.0
 
 
 def _alone(snapshot: Snapshot, k: int, log: bool) -> Snapshot:

@@ -19,7 +19,7 @@ from asktell.errors import NoDataError
 from asktell.waiting import showing
 
 _SURPRISES = 5
-_REFITS = 7
+_REFITS = 5
 _EARLY_RUNS = 64, 512, 4096  # the refits of a large study; a limit on time
 
 
@@ -141,7 +141,7 @@ class Diagnosis:
 
     @cached_property
     def history(self) -> History:
-        """The error against the number of runs. Its first use refits the surrogate up to seven times."""
+        """The error against the number of runs. Its first use refits the surrogate up to five times."""
         runs, errors = zip(*_earlier_errors(self._snapshot), (len(self.ids), self.relative_error), strict=True)
         return History(np.array(runs), np.array(errors))
 

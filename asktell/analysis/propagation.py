@@ -51,7 +51,7 @@ class Spread:
             else:
                 draws = response.sample(snapshot.tensor(X[:few]), repeats, snapshot.rng())
         self._draws = draws.cpu().numpy().reshape(-1, few, *self.values.shape[1:])
-        self._continued = continued(snapshot, k, count) if snapshot.settings.space.region.weighted.any() else None
+        self._continued = continued(snapshot, k, count // 2) if snapshot.settings.space.region.weighted.any() else None
 
     def interval(self, statistic: Statistic) -> np.ndarray:
         """(2, ...) the 95% limits of a `statistic` that takes values and an `axis`."""
@@ -85,9 +85,8 @@ def _of_runs(response: Response, U: Tensor, few: int, repeats: int, rng: np.rand
     scores = U.new_tensor(ndtri((rng.permutation(len(U)) + 0.5) / len(U)))[None]
     for part in blocks(len(U), 16 * response.width):
         with sharing():
-            parts.append(
-                torch.stack([response.fitted(U[part]), new_runs.noise_draws(U[part], scores[:, part], rng)[0]])
-            )
+            some = U[part]
+            parts.append(torch.stack([response.fitted(some), new_runs.noise_draws(some, scores[:, part], rng)[0]]))
     (means, noise), U = torch.cat(parts, 1), U[:few]
     drawn = response.errors(U, repeats, rng) + means[:few] + new_runs.noise_errors(U, repeats, rng) * noise[:few]
     return new_runs.results(means + noise), new_runs.results(drawn)

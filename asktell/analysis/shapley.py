@@ -4,7 +4,8 @@ Along a random order of the inputs, each gets the fall in E Var(y | those before
 Staum 2016). That mean variance is half the mean square difference of y between two points that share those inputs.
 
 With independent groups, a path from a point B to a point A is also one from A to B, in the reverse order. The mean of
-the two gives each group its step in y times y(A) − y(B), which has far less scatter.
+the two gives each group its step in y times y(A) − y(B), which has far less scatter. Each order is also taken
+backward, so that every pair's interaction is shared evenly, whichever order was drawn.
 """
 
 from collections.abc import Callable, Iterator
@@ -32,14 +33,19 @@ def shapley_effects(
     That gives `size` numbers a point.
     """
     (g, d), independent = members.shape, are_independent(space, members).all()
+    rows //= 2 if independent else 1
     cube = qmc.Sobol(2 * d + g, rng=rng).random(rows).clip(1e-12, 1 - 1e-12)
     ranks, sums = cube[:, 2 * d :].argsort(1).argsort(1), 0.0
-    for part in blocks(rows, size * (g + 1) + d * d):
+    for part in blocks(rows, 2 * size * (g + 1) + d * d):
         places, halves = ranks[part] @ members, (cube[part, :d], cube[part, d : 2 * d])
         if independent:
             A, B = (points_from(half, space, rng) for half in halves)
-            values = np.array([function(np.where(places < count, A, B)) for count in range(g + 1)])
-            squares = (values * (values[0] - values[-1])).sum(3)
+            a, b = function(A), function(B)
+            forth, back = (
+                np.array([start, *(function(np.where(places < count, *ends)) for count in range(1, g)), end])
+                for ends, start, end in (((A, B), b, a), ((B, A), a, b))
+            )
+            squares = ((forth - back) * (b - a)).sum(3)
         else:
             points = (
                 _by_rejection(space, places, ndtri(halves[0]), ndtri(halves[1]), rng)

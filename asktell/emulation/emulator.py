@@ -25,8 +25,8 @@ from asktell.surrogates.response import Response
 from asktell.waiting import counted, showing
 
 MOST_RESULTS, MOST_SOLVED = 2_000_000, 15_000  # in a fit, and in one that is exact
-_WORK, _NEIGHBOURHOOD = 2**30, 2**14  # in kernel values: those seconds, and one prediction from its neighbours
-_WIDEST_CACHED = 2**14  # numbers for each point, past which a block that fits the cache would have too few points
+_WORK, _NEIGHBOURHOOD = 2**30, 2**15  # in kernel values: those seconds, and one prediction from its neighbours
+_WIDEST_CACHED = 2**13  # numbers for each point, past which a block that fits the cache would have too few points
 _MANY_PARTS = 64  # of a prediction, which may then take long enough to show its progress
 MOST_SAMPLED = 5000  # points
 MOST_GIVEN = 5 * 10**8  # numbers in one answer
@@ -98,7 +98,8 @@ class Emulator:
 
     def affordable(self, k: int) -> int:
         """How many predictions of output `k` take some ten seconds."""
-        return _WORK // max(_NEIGHBOURHOOD if self.is_approximate else self.size, self.settings.kinds[k].size, 256)
+        exact = self.size * (posterior.components if (posterior := self.posteriors[k]) else 1)
+        return _WORK // max(_NEIGHBOURHOOD if self.is_approximate else exact, self.settings.kinds[k].size, 256)
 
     def tensor(self, U: np.ndarray) -> Tensor:
         """Unit coordinates on the device."""

@@ -83,7 +83,7 @@ class Planner:
         if not outputs_served(self._criterion, emulator):
             raise NoDataError("The criterion's output has no result yet. Tell a run that has one.")
         listed = pool(self._settings, len(self._taken) + 1)
-        with computing(emulator.size):
+        with computing(emulator.size), sharing():
             context = self._context(self._candidates(listed, self._taken, 1), listed is not None)
             acquisition = self._acquisition(context, self._taken)
             return score_all(acquisition, emulator.tensor(self._space.to_unit(X))).cpu().numpy(), acquisition.log

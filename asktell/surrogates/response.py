@@ -203,8 +203,10 @@ def unit_draws(covariance: Tensor, count: int, seed: Any) -> Tensor:
     """(count, m) normal draws of variance one, correlated as the (m, m) `covariance` says."""
     sizes = covariance.diagonal().clamp_min(1e-14 * covariance.diagonal().max().clamp_min(1e-280)).sqrt()
     correlation = (covariance / sizes / sizes[:, None]).clamp(-1, 1).fill_diagonal_(1)
-    values, vectors = torch.linalg.eigh(correlation)
-    root = torch.nn.functional.normalize(vectors * values.clamp_min(0).sqrt(), dim=1)
+    root, failed = torch.linalg.cholesky_ex(correlation + torch.full_like(sizes, 1e-12).diag())
+    if failed:  # rounding has left it indefinite; this takes ten times as long
+        values, vectors = torch.linalg.eigh(correlation)
+        root = torch.nn.functional.normalize(vectors * values.clamp_min(0).sqrt(), dim=1)
     return covariance.new_tensor(np.random.default_rng(seed).standard_normal((count, len(root)))) @ root.T
 
 

@@ -40,6 +40,8 @@ SHAPES_ONLY |= {f"{kind}_like" for kind in ("empty", "zeros", "ones", "full")}
 def _power(x: Tensor, exponent: float | Tensor) -> Tensor:
     if not isinstance(exponent, Tensor) and exponent in (1, 2, 3, 4):
         return reduce(torch.mul, [x] * int(exponent))
+    if not isinstance(exponent, Tensor) and exponent == -2:
+        return (x * x).reciprocal()
     power = torch.zeros_like(x) + exponent
     size, half = torch.where(power == 0, power, power * x.abs().log()).exp(), power / 2
     of_negative = torch.where(power == power.floor(), torch.where(half == half.floor(), size, -size), x.sqrt())

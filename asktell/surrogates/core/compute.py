@@ -21,7 +21,7 @@ T = TypeVar("T")
 _WORKER = "asktell-core"
 _MOST_WORKERS = 4  # more would mostly wait for the interpreter's lock
 _CHUNK_ELEMENTS = 2**22  # 32 MB of float64
-_CACHED = 2**16  # numbers in a block. Larger ones leave the cache, and are mapped afresh for every temporary
+_CACHED = 2**17  # numbers in a block. Larger ones leave the cache, and are mapped afresh for every temporary
 CORES_PAY_FROM = 200  # runs, from which a step outlasts the wait for that lock
 THREADS_PAY_FROM = 1500  # runs; see the table of threads in docs/performance.md
 
@@ -58,12 +58,13 @@ def by_rows(function: Callable[[Tensor], Tensor], A: Tensor, width: int) -> Tens
     return result
 
 
-def squared_distances_to(B: Tensor) -> Callable[[Tensor], Tensor]:
-    """From (..., a, D) points to their (..., a, b) squared distances from `B`, by one matrix product.
+def squared_distances_to(B: Tensor, unit: float = 1.0, offset: float = 0.0) -> Callable[[Tensor], Tensor]:
+    """From (..., a, D) points to their (..., a, b) squared distances from `B`, times `unit` and plus `offset`.
 
-    Rounding may leave them just below zero.
+    It takes one matrix product. Rounding may leave a distance just below zero.
     """
-    right = torch.cat([-2 * B, torch.ones_like(B[..., :1]), (B * B).sum(-1, keepdim=True)], -1).mT.contiguous()
+    squares = (B * B).sum(-1, keepdim=True)
+    right = torch.cat([-2 * unit * B, torch.full_like(squares, unit), unit * squares + offset], -1).mT.contiguous()
     return lambda A: torch.cat([A, (A * A).sum(-1, keepdim=True), torch.ones_like(A[..., :1])], -1) @ right
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from asktell.surrogates.core.data import HeldOut
 from asktell.surrogates.core.posterior import PreparedPosterior
-from asktell.surrogates.core.remembered import shared
+from asktell.surrogates.core.remembered import shared, sharing
 
 
 class Mixture(PreparedPosterior):
@@ -56,10 +56,14 @@ class Mixture(PreparedPosterior):
         return within if len(self.weights) == 1 else within + self._apart(self.means(X)).square().sum(0)
 
     def covariance_with(self, A: Tensor) -> Callable[[Tensor], Tensor]:
-        if len(self.weights) == 1:
-            return self._covariance_within(A)
-        within, apart = self._covariance_within(A), self._apart(self.means(A)).T
-        return lambda B: within(B).addmm_(apart, self._apart(self.means(B)))
+        with sharing():
+            within, apart = self._covariance_within(A), self._apart(self.means(A)).T
+
+        @sharing()
+        def covariance(B: Tensor) -> Tensor:
+            return within(B) if len(self.weights) == 1 else within(B).addmm_(apart, self._apart(self.means(B)))
+
+        return covariance
 
     def leave_one_out(self) -> HeldOut:
         return self.mixed(*self.held_out_by_component())

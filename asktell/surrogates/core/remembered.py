@@ -35,8 +35,8 @@ _scope: ContextVar[WeakIdKeyDictionary | None] = ContextVar("scope", default=Non
 
 @contextmanager
 def sharing() -> Iterator[None]:
-    """Within this, a `shared` method runs once for each tensor, while memory allows."""
-    token = _scope.set(WeakIdKeyDictionary())
+    """Within this, a `shared` method runs once for each tensor, while memory allows. It may be nested."""
+    token = _scope.set(WeakIdKeyDictionary() if (scope := _scope.get()) is None else scope)
     try:
         yield
     finally:
@@ -56,11 +56,14 @@ def sharing_graph(X: Tensor) -> Iterator[None]:
 
 
 def shared(method: Callable[[Any, Tensor], Tensor]) -> Callable[[Any, Tensor], Tensor]:
-    """For a method of (m, D) points whose result no caller changes."""
+    """For a method of (m, D) points whose result no caller changes. The methods that it calls share their work too."""
 
     @wraps(method)
     def once(owner: Any, X: Tensor) -> Tensor:
-        if (scope := _scope.get()) is None or (X.requires_grad and X not in scope) or X.is_inference():
+        if (scope := _scope.get()) is None:
+            with sharing():
+                return once(owner, X)
+        if (X.requires_grad and X not in scope) or X.is_inference():
             return method(owner, X)
         found, key = scope.setdefault(X, {}), (method, owner, X._version, X.requires_grad and torch.is_grad_enabled())
         if (result := found.get(key)) is None:

@@ -40,7 +40,7 @@ class Boundary:
 
         def loss(vectors: np.ndarray, _: list[int]) -> tuple[np.ndarray, np.ndarray]:
             Z = self._seen * X.new_tensor(np.exp(-vectors[0]))
-            K, slope = self._profile.with_slope(torch.cdist(Z, Z).square())
+            K, slope = self._profile.among(Z)
             earlier = next(reversed(fits.values()), None)
             try:
                 fit = Classifier.fit(

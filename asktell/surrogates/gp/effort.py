@@ -26,6 +26,7 @@ class Effort(NamedTuple):
         steps, temperature: The Langevin steps that follow. With none, the chains end at a mode.
         batch: The most runs that a step sees. The first few steps, the `early` ones, see only `EARLY_BATCH`.
         fewest: The steps that any new run earns. With none, the chains wait until they are owed a quarter of all.
+        upkeep: The share of a cold start's steps that warm ones add up to, by the time of the next.
         layers, units: The size of the deep kernel that so many runs can support.
     """
 
@@ -37,6 +38,7 @@ class Effort(NamedTuple):
     batch: int = 500
     early: int = 0
     fewest: int = 0
+    upkeep: float = 1.0
     rate: float = 0.28
     layers: int = 3
     units: int = 4
@@ -45,7 +47,7 @@ class Effort(NamedTuple):
 # From cold, by the most runs that each row serves. A chain costs a factorisation, and a solve at every prediction.
 _SAMPLING = {
     250: Effort(12, 9, 80, 70, 1.0, fewest=16, layers=2, units=3),
-    1024: Effort(7, 5, 130, 30, 0.5, early=60, fewest=4),
+    1024: Effort(7, 5, 130, 30, 0.5, early=60, fewest=4, upkeep=0.5),
     math.inf: Effort(2, 2, 180, 60, 0.5, early=80),
 }
 _MODE = {
@@ -60,7 +62,7 @@ def from_cold(runs: int, kind: Kind) -> Effort:
     if kind == "tracks" and effort.chains < 4:
         return effort._replace(chains=4, kept=4, batch=350)
     if kind == "light":
-        return effort._replace(chains=max(effort.chains // 2, 2), kept=max(effort.kept // 3, 2), batch=250)
+        return effort._replace(chains=max(effort.chains // 2, 2), kept=max(effort.kept // 3, 2), batch=250, upkeep=0.5)
     return effort
 
 
@@ -72,13 +74,13 @@ def is_approximate(runs: int) -> bool:
 def resumed(runs: int, last: int, started: int, kind: Kind) -> Effort | None:
     """For chains that `started` on so many runs and `last` moved on so many; None if they must start again.
 
-    The steps are in proportion to the growth, so that they add up to a cold start's by the time of the next.
+    The steps are in proportion to the growth.
     """
     cold, growth = from_cold(runs, kind), _RESTART if kind == "mode" or started < _SETTLED else _LATER_RESTART
     if not started <= last <= runs or restart_due(runs, started, growth) or cold != from_cold(started, kind):
         return None
     whole = cold.descent + cold.steps - cold.early
-    owed = max(round(whole * math.log(runs / last) / math.log(growth)), cold.fewest)
+    owed = max(round(cold.upkeep * whole * math.log(runs / last) / math.log(growth)), cold.fewest)
     if not cold.fewest and owed < whole // 4:
         owed = 0
     if kind != "mode":

@@ -1,5 +1,7 @@
 """The negative log posterior of the hyperparameters, from the restricted likelihood (Patterson and Thompson 1971)."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -33,9 +35,22 @@ def energy(spec: Spec, theta: Tensor, observed: Observed) -> tuple[Tensor, Tenso
         by_K = solution.sensitivity(observed.shares.sum(1)[:, None, None], precisions)
         by_part = [by_K, by_K.diagonal(0, -2, -1), solution.weights * precisions, torch.ones_like(explicit)]
     pairs = [pair for pair in zip((K, model.diagonal, h, explicit), by_part, strict=True) if pair[0].requires_grad]
-    (gradient,) = torch.autograd.grad([part for part, _ in pairs], theta, [by for _, by in pairs])
+    (gradient,) = torch.autograd.grad(_Known.apply([by for _, by in pairs], *(part for part, _ in pairs)), theta)
     prior, by_prior = spec.priors.energy(theta.detach())
     return determinants + explicit.detach() + prior, gradient + by_prior
+
+
+class _Known(torch.autograd.Function):
+    """A number with these `derivatives` in its `parts`. Given to `grad` directly, they would make it import SymPy."""
+
+    @staticmethod
+    def forward(context: Any, derivatives: list[Tensor], *parts: Tensor) -> Tensor:
+        context.derivatives = derivatives
+        return parts[0].new_zeros(())
+
+    @staticmethod
+    def backward(context: Any, *_: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *context.derivatives
 
 
 @torch.no_grad()

@@ -112,11 +112,10 @@ class Stationary(Kernel):
         return (X - 0.5) / self._lengthscales
 
     def against(self, B: Tensor) -> Callable[[Tensor], Tensor]:
-        squares = squared_distances_to(B)
-        return lambda A: self._profile(squares(A))
+        return self._profile.against(B)
 
     def gram(self, Z: Tensor) -> Tensor:
-        return _RadialGram.apply(Z, self._profile)
+        return _RadialGram.apply(Z, self._profile, None, None)
 
     def lengthscales(self, X: Tensor) -> Tensor:
         return self._lengthscales[:, 0]
@@ -193,14 +192,12 @@ class Deep(Kernel):
         return Z
 
     def against(self, B: Tensor) -> Callable[[Tensor], Tensor]:
-        smooth, rough = squared_distances_to(B), squared_distances_to(B * self._rough_relevance)
-        return lambda A: torch.addcmul(
-            self._SMOOTH(smooth(A)), self._rough_variance, self._ROUGH(rough(A * self._rough_relevance))
-        )
+        smooth, rough = self._SMOOTH.against(B), self._ROUGH.against(B * self._rough_relevance)
+        return lambda A: torch.addcmul(smooth(A), self._rough_variance, rough(A * self._rough_relevance))
 
     def gram(self, Z: Tensor) -> Tensor:
-        rough = _RadialGram.apply(Z * self._rough_relevance, self._ROUGH)
-        return torch.addcmul(_RadialGram.apply(Z, self._SMOOTH), self._rough_variance, rough)
+        smooth = _RadialGram.apply(Z, self._SMOOTH, None, None)
+        return _RadialGram.apply(Z * self._rough_relevance, self._ROUGH, self._rough_variance, smooth)
 
     def diagonal(self, Z: Tensor) -> Tensor:
         return (1 + self._rough_variance[:, 0]).expand(-1, Z.shape[1])
@@ -226,19 +223,24 @@ class Deep(Kernel):
 
 
 class _RadialGram(torch.autograd.Function):
-    """K = ψ(|zᵢ − zⱼ|²). For a symmetric G = ∂L/∂K, the gradient is ∂L/∂zᵢ = 4 Σⱼ Gᵢⱼ ψ′ᵢⱼ (zᵢ − zⱼ)."""
+    """K = ψ(|zᵢ − zⱼ|²), or that times a `variance` s and added `onto` another matrix.
+
+    For a symmetric G = ∂L/∂K, the gradient is ∂L/∂zᵢ = 4 s Σⱼ Gᵢⱼ ψ′ᵢⱼ (zᵢ − zⱼ).
+    """
 
     @staticmethod
-    def forward(context: Any, Z: Tensor, profile: Profile) -> Tensor:
-        squares = squared_distances_to(Z)(Z)
-        squares.diagonal(0, -2, -1).zero_()
-        K, slope = profile.with_slope(squares)
-        context.parts = Z.detach(), slope.detach(), profile.slope_at_zero
-        return K
+    def forward(context: Any, Z: Tensor, profile: Profile, variance: Tensor | None, onto: Tensor | None) -> Tensor:
+        K, slope = profile.among(Z)
+        context.parts = Z.detach(), K.detach(), slope.detach(), 4 * profile.slope_at_zero, variance
+        return K if onto is None or variance is None else torch.addcmul(onto, variance, K)
 
     @staticmethod
-    def backward(context: Any, *by_K: Tensor) -> tuple[Tensor, None]:
-        Z, slope, unit = context.parts
-        G = by_K[0] * slope
-        G.diagonal(0, -2, -1).zero_()  # it would cancel, but for rounding
-        return torch.baddbmm(G.sum(-1, keepdim=True) * Z, G, Z, beta=4 * unit, alpha=-4 * unit), None
+    def backward(context: Any, *by_K: Tensor) -> tuple[Tensor | None, ...]:
+        (Z, K, slope, unit, variance), G = context.parts, by_K[0]
+        by_squares = G * slope
+        by_squares.diagonal(0, -2, -1).zero_()  # it would cancel, but for rounding
+        sums = (torch.nn.functional.pad(Z, (1, 0), value=1).mT @ by_squares).mT  # twice as fast as its transpose
+        by_Z = unit * (sums[..., :1] * Z - sums[..., 1:])
+        if variance is None:
+            return by_Z, None, None, None
+        return variance * by_Z, None, G.flatten(1)[:, None] @ K.flatten(1)[..., None], G

@@ -16,7 +16,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from asktell.surrogates.core.compute import squared_distances_to
 from asktell.surrogates.gp.kernels import Kernel
 from asktell.surrogates.gp.priors import Prior, Values
 from asktell.surrogates.gp.profiles import RationalQuadratic
@@ -68,13 +67,13 @@ class Link(Kernel):
 
     def against(self, B: Tensor) -> Callable[[Tensor], Tensor]:
         linear, gps = self._terms(B)
-        prepared = [(squared_distances_to(inputs), factors.mT) for inputs, factors in gps]
+        prepared = [(_PROFILE.against(inputs), factors.mT) for inputs, factors in gps]
 
         def between(A: Tensor) -> Tensor:
             other_linear, other_gps = (linear, gps) if A is B else self._terms(A)
             K = other_linear @ linear.mT
-            for (inputs, factors), (squares, other_factors) in zip(other_gps, prepared, strict=True):
-                K = K.addcmul(_PROFILE(squares(inputs)), factors @ other_factors)
+            for (inputs, factors), (correlation, other_factors) in zip(other_gps, prepared, strict=True):
+                K = K.addcmul(correlation(inputs), factors @ other_factors)
             return K
 
         return between

@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from asktell.surrogates.core.compute import squared_distances_to
 from asktell.surrogates.core.data import Data
 from asktell.surrogates.core.descent import descend
 from asktell.surrogates.core.posterior import Surrogate
@@ -120,7 +119,7 @@ class Aligned:
 
     def _near_runs(self, U: Tensor) -> Tensor:
         """(m, n) a kernel of that length."""
-        return PROFILES["matern32"](squared_distances_to(self._runs * self._per_node)(U * self._per_node))
+        return PROFILES["matern32"].against(self._runs * self._per_node)(U * self._per_node)
 
     def variance(self, U: Tensor) -> Tensor:
         return self._read(self._inner.variance(U), U).clamp_min(0)
