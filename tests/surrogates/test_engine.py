@@ -121,7 +121,7 @@ def test_the_gradient_holds_under_every_layer(name, noise, scatter):
         spec = Spec(deep, data)
         observed = spec.observe(data)._replace(y=data.X.cos()[None], shares=data.y.new_tensor([[1, 0.5, 0.2]]))
     elif name == "link":
-        spec = Spec(Link(np.ones(2), 2), data := wavy(12, 7, noise))
+        spec = Spec(Link(np.ones(2), [1, 0]), data := wavy(12, 7, noise))
     else:
         spec = specs_for(data)[name]
     check_gradient(spec, spec.priors.start + thetas(spec, 1, scatter), data, observed)
@@ -151,9 +151,9 @@ def test_a_fit_to_the_averages_is_the_fit_to_every_run(noise):
 def test_the_energy_of_columns_is_the_sum_of_theirs_by_their_shares():
     data, shares = wavy(), torch.tensor([1, 0.5, 0.2], dtype=torch.float64)
     theta = thetas(spec := Spec(KERNELS["matern52"](None), data))
-    each = [log_likelihood(spec, theta, spec.observe(replace(data, y=y))) for y in data.X.cos().T]
+    each = [log_likelihood(spec, spec.at(theta, spec.observe(replace(data, y=y)))) for y in data.X.cos().T]
     observed = spec.observe(data)._replace(y=data.X.cos()[None], shares=shares[None])
-    torch.testing.assert_close(log_likelihood(spec, theta, observed), shares @ torch.stack(each))
+    torch.testing.assert_close(log_likelihood(spec, spec.at(theta, observed)), shares @ torch.stack(each))
 
 
 @pytest.mark.parametrize("name", ["gaussian", "matern52", "deep"])

@@ -57,7 +57,7 @@ def evidence(spec: Spec, theta: Tensor, data: Data, surfaces: Sequence[Surface],
     points = with_sides(data.X, surfaces)
     for k in without:
         points[:, data.X.shape[1] + k :: len(surfaces)] = 0
-    return log_likelihood(spec, theta, spec.observe(replace(data, X=points))).item()
+    return log_likelihood(spec, spec.at(theta, spec.observe(replace(data, X=points)))).item()
 
 
 def search_penalty(data: Data) -> float:

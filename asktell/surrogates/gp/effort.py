@@ -6,8 +6,9 @@ from typing import Literal, NamedTuple
 from asktell.surrogates.core.state import restart_due
 
 # A light sample has half the chains and smaller batches, for one of many parts of a model. One of tracks has at least
-# four chains, as each goes without whole tracks, and there may be few.
-Kind = Literal["sampled", "light", "tracks", "mode"]
+# four chains, as each goes without whole tracks, and there may be few. A wide one of few runs has twice
+# the chains and shorter ones, for a posterior with many modes.
+Kind = Literal["sampled", "light", "wide", "tracks", "mode"]
 
 # The growth in runs at which the chains start afresh, as they get stuck in a mode that few runs favoured. A sample that
 # started on so many runs gained nothing from doing so before they had doubled.
@@ -47,7 +48,7 @@ class Effort(NamedTuple):
 # From cold, by the most runs that each row serves. A chain costs a factorisation, and a solve at every prediction.
 _SAMPLING = {
     250: Effort(12, 9, 80, 70, 1.0, fewest=16, layers=2, units=3),
-    1024: Effort(7, 5, 130, 30, 0.5, early=60, fewest=4, upkeep=0.5),
+    1024: Effort(7, 5, 130, 30, 0.5, early=60, fewest=4),
     math.inf: Effort(2, 2, 180, 60, 0.5, early=80),
 }
 _MODE = {
@@ -61,6 +62,8 @@ def from_cold(runs: int, kind: Kind) -> Effort:
     effort = next(effort for most, effort in (_MODE if kind == "mode" else _SAMPLING).items() if runs <= most)
     if kind == "tracks" and effort.chains < 4:
         return effort._replace(chains=4, kept=4, batch=350)
+    if kind == "wide" and effort == _SAMPLING[250]:
+        return effort._replace(chains=24, kept=12, descent=50, steps=50)
     if kind == "light":
         return effort._replace(chains=max(effort.chains // 2, 2), kept=max(effort.kept // 3, 2), batch=250, upkeep=0.5)
     return effort

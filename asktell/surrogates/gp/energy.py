@@ -28,7 +28,7 @@ def energy(spec: Spec, theta: Tensor, observed: Observed) -> tuple[Tensor, Tenso
     theta = theta.detach().requires_grad_()
     model = spec.at(theta, observed)
     K, h = model.gram(), model.h - model.offset(observed.X)
-    solution, variance, determinants, explicit = _terms(spec, model, K, h)
+    variance, determinants, explicit = _terms(spec, model, solution := _solved(spec, model, K, h))
     explicit = explicit + model.penalty()
     with torch.no_grad():
         precisions = (observed.shares / variance)[:, None]
@@ -54,26 +54,30 @@ class _Known(torch.autograd.Function):
 
 
 @torch.no_grad()
-def log_likelihood(spec: Spec, theta: Tensor, observed: Observed) -> Tensor:
-    """(batch,) up to a constant."""
-    model = spec.at(theta, observed)
-    *_, determinants, explicit = _terms(spec, model, model.gram(), model.h - model.offset(observed.X))
+def log_likelihood(spec: Spec, model: Model, solution: Solution | None = None) -> Tensor:
+    """(batch,) up to a constant. The `solution` saves time if it is at hand."""
+    solution = solution or _solved(spec, model, model.gram(), model.h - model.offset(model.observed.X))
+    _, determinants, explicit = _terms(spec, model, solution)
     return -determinants - explicit
 
 
-def _terms(spec: Spec, model: Model, K: Tensor, h: Tensor) -> tuple[Solution[Whole], Tensor, Tensor, Tensor]:
-    """The solution, σ², and (batch,) the terms of E: the determinants, and the rest with C and h held."""
+@torch.no_grad()
+def _solved(spec: Spec, model: Model, K: Tensor, h: Tensor) -> Solution[Whole]:
+    """The factor changes K's diagonal and puts it back, which `data` hides from autograd."""
+    return Solution.of(Whole(K.data, model.diagonal + spec.tolerance), model.F, h)
+
+
+def _terms(spec: Spec, model: Model, solution: Solution) -> tuple[Tensor, Tensor, Tensor]:
+    """σ², and (batch,) the terms of E: the determinants, and the rest with C and h held."""
     shares = model.observed.shares
-    with torch.no_grad():  # the factor changes K's diagonal and puts it back, which `data` hides from autograd
-        solution = Solution.of(Whole(K.data, model.diagonal + spec.tolerance), model.F, h)
-        roots = [solution.factor.pivots().log() * model.counted, solution.R.diagonal(0, -2, -1).abs().log()]
+    roots = [solution.factor.pivots().log() * model.counted, solution.R.diagonal(0, -2, -1).abs().log()]
     scatter, nuggets = model.within_replicates()
     freedom, variance = _freedom(model), process_variance(model, solution)
     explicit = (shares * (freedom * variance.log() + (solution.misfit + scatter) / variance + nuggets)).sum(1) / 2
     if spec.warped:
         counts = model.warped_counts
         explicit = explicit + (model.slope.log() * (counts * freedom / counts.sum(1, True))).sum(1)
-    return solution, variance, torch.cat(roots, -1).sum(1) * shares.sum(1), explicit
+    return variance, torch.cat(roots, -1).sum(1) * shares.sum(1), explicit
 
 
 def _freedom(model: Model) -> Tensor:

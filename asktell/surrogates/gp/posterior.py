@@ -15,7 +15,7 @@ from asktell.surrogates.core.layout import region_of
 from asktell.surrogates.core.mixture import Mixture
 from asktell.surrogates.core.noise import Noise
 from asktell.surrogates.core.remembered import shared
-from asktell.surrogates.gp.energy import process_variance
+from asktell.surrogates.gp.energy import log_likelihood, process_variance
 from asktell.surrogates.gp.factor import lower_solve
 from asktell.surrogates.gp.solve import Groups, Solution
 from asktell.surrogates.gp.spec import Spec
@@ -36,9 +36,9 @@ class GPPosterior(Mixture):
     """`spec` at each of the (c, p) `theta`, conditioned on `data`.
 
     A chain's mean is h⁻¹ of kriging's, which is its median, and its covariance is carried through h⁻¹ to first order.
-    Its weight is inverse to its typical leave-one-out standard deviation. The likelihood would be no guide, as the
-    likeliest is the most overfitted. With derivatives, see `_weights_between_runs`. The first k chains, a third of
-    them, stand for the covariance within them all.
+    Its weight is inverse to its typical leave-one-out standard deviation. For a deep kernel the likelihood would be no
+    guide, as the likeliest is the most overfitted. With derivatives, see `_weights_between_runs`. The first k chains, a
+    third of them, stand for the covariance within them all.
 
     Attributes:
         amplitude: (c, 1) σ².
@@ -76,6 +76,8 @@ class GPPosterior(Mixture):
             errors = (squares * self._without_runs[1][:, :n]).mean(1, keepdim=True)
             self.warp = self.warp._replace(error=(errors / model.slope.square().mean(1, keepdim=True)).sqrt())
             self.weights = errors[:, 0].rsqrt() if n == model.h.shape[1] else self._weights_between_runs()
+            if spec.by_likelihood:  # tempered, or one chain would stand for all, and be too sure
+                self.weights = (log_likelihood(spec, model, self.solution) / 2).softmax(0) + 1e-9
             self.weights /= self.weights.sum()
         self._leading_weights = self.weights[: self._k] / self.weights[: self._k].sum()
         noises = squares * self.solution.factor.diagonal[:, :n] * Noise(data).counts

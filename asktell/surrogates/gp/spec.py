@@ -31,7 +31,8 @@ class Spec:
 
     With `uneven_noise`, log g is a parabola in each of so many leading columns. With a prior for the `variance`, σ² is
     never integrated out. The `tolerance` is a further nugget in the energy alone, so that no structure finer than that
-    moves the chains.
+    moves the chains. These are weighed `by_likelihood` if they stand for rival explanations, each with few
+    hyperparameters.
 
     Attributes:
         form: Equal for specs whose energies differ only by the runs.
@@ -51,8 +52,15 @@ class Spec:
         uneven_noise: int = 0,
         variance: Prior | None = None,
         tolerance: float = 0.0,
+        by_likelihood: bool = False,
     ) -> None:
-        self.kernel, self.degree, self.mean, self.warped = kernel, degree, mean, warped
+        self.kernel, self.degree, self.mean, self.warped, self.by_likelihood = (
+            kernel,
+            degree,
+            mean,
+            warped,
+            by_likelihood,
+        )
         self.least_nugget, self.tolerance, self._extent = least_nugget, tolerance, extent_of(data.y)
         self.replicated = data.scatter is not None and bool(data.scatter.any())
         self.has_variance = variance is not None or bool((data.noise > 0).any())

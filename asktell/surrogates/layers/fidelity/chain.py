@@ -87,7 +87,8 @@ class Root(Level):
         self.held_out = HeldOut(data.y - posterior.calibrator.residuals, posterior.calibrator.expected)
         relevance = (1 / posterior.lengthscales).masked_fill(self.lacking, 0)
         self.relevance = (relevance / relevance.square().mean().sqrt().clamp_min(1e-30)).masked_fill(self.lacking, 1)
-        self._steps = _STEP * torch.ones_like(relevance).diag()[relevance.argsort(descending=True)[:_SHIFTED], None]
+        self.shifted: list[int] = relevance.argsort(descending=True)[:_SHIFTED].tolist()
+        self._steps = _STEP * torch.ones_like(relevance).diag()[self.shifted, None]
 
     @shared
     def mean(self, Z: Tensor) -> Tensor:
@@ -154,15 +155,15 @@ class Linked(Level):
         self.spread = (0 if self._identity else y.std().item()) or self._standardise.spread
         linked = replace(data, X=self._points(data.X), y=y, region=region_of(data), gradient=None)
         standard = (units := Standardisation(y.mean().item(), self.spread)).of(linked)
-        kernel = Link(self.root.relevance.cpu().numpy(), min(_SHIFTED, data.X.shape[1]))
-        spec = Spec(kernel, standard, variance=_UNIT_VARIANCE)
+        kernel = Link(self.root.relevance.cpu().numpy(), self.root.shifted)
+        spec = Spec(kernel, standard, variance=_UNIT_VARIANCE, by_likelihood=True)
         if self._identity or not standard.y.any():
             theta = spec.priors.step("sizes", 1)
             if standard.scatter is not None and standard.scatter.any():
                 pooled = standard.scatter.sum() / (Noise(standard).counts - 1).sum()
                 theta = theta + theta.new_tensor(spec.priors.at({"nugget": pooled.log().item()}))
             return Transformed(condition(spec, theta[None], standard), linked, units)
-        return Transformed(fit_sampled(spec, standard).posterior, linked, units)
+        return Transformed(fit_sampled(spec, standard, "wide").posterior, linked, units)
 
     def _blend(self, alone: Root, y: Tensor, region: Tensor) -> None:
         """The weights are inverse to two mean squared errors: as each model expects it, and as its held-out runs show.

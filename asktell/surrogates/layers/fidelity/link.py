@@ -1,11 +1,11 @@
 """The kernel that links one level to a cheaper one, whose mean is μ and has the slopes s:
 
-    y = ρ μ + bᵀx + δ(x) + ρ₁(x) μ + u(x)ᵀs + g(x, μ) + q(x)ᵀ(1, μ, μ²) + φ(x)ᵀw
+    y = ρ μ + bᵀx + δ(x) + ρ₁(x) μ + (u(x) + c + d ∘ x)ᵀs + g(x, μ) + q(x)ᵀ(1, μ, μ²) + φ(x)ᵀw
 
-That is a straight line in μ, a plane and a discrepancy δ (Kennedy and O'Hagan 2000); a slope that varies and a shift u
-of the inputs; and any function of μ (Perdikaris et al. 2017), or a parabola in it. φᵀw, with w standard normal, is the
-error of μ. Each part's size has a prior over many decades, and the chains start far apart in it, so they switch off the
-parts that the runs do not need.
+That is a straight line in μ, a plane and a discrepancy δ (Kennedy and O'Hagan 2000); a slope that varies; a shift of
+the inputs, or an even stretch of each (as in space mapping, Bandler et al. 2004); and any function of μ (Perdikaris et
+al. 2017), or a parabola in it. φᵀw, with w standard normal, is the error of μ. Each part's size has a prior over many
+decades, and the chains start far apart in it, so they switch off the parts that the runs do not need.
 """
 
 import math
@@ -24,7 +24,7 @@ _PROFILE = RationalQuadratic()
 
 
 class Link(Kernel):
-    """For points whose columns are x, μ, so many `slopes` and φ, with μ and y standardised.
+    """For points whose columns are x, μ, its slopes along the inputs `shifted`, and φ, with μ and y standardised.
 
     `relevance` is (D,), how much each input matters to the cheaper level, with a mean square of one.
     """
@@ -32,9 +32,9 @@ class Link(Kernel):
     _relevances: Tensor
     _sizes: list[Tensor]
 
-    def __init__(self, relevance: np.ndarray, slopes: int) -> None:
+    def __init__(self, relevance: np.ndarray, shifted: list[int]) -> None:
         super().__init__()
-        self._width, self._slopes, self.form = len(relevance), slopes, ("link", slopes)
+        self._width, self._shifted, self.form = len(relevance), shifted, ("link", *shifted)
         centre = np.log(relevance.clip(0.05)) / 2 - math.log(0.5 * math.sqrt(self._width))
         # All are logarithms. The relevance of each of the four GPs is a factor on that of the inputs.
         self.priors = {
@@ -42,7 +42,7 @@ class Link(Kernel):
             "relevance by part": Prior(4, (0, -1, -1, -1), 1, -6, 3),
             "relevance of the mean": Prior(1, -1, 0.7, -5, 2),
             "line": Prior(1, 0, 1, -12, 3),
-            "sizes": Prior(6, (-3, -3, -5, -5, -5, -5), 2.5, -14, 3, scatter=0.8, start=0.6),
+            "sizes": Prior(7, (-3, -3, -5, -5, -5, -5, -4), 2.5, -14, 3, scatter=0.8, start=0.6),
         }
 
     def _bound(self, values: Values) -> dict[str, Any]:
@@ -55,10 +55,11 @@ class Link(Kernel):
 
     def _terms(self, Z: Tensor) -> tuple[Tensor, list[tuple[Tensor, Tensor]]]:
         """The linear terms; and for each GP, its length-scaled inputs and what it multiplies."""
-        x, mu, slopes, phi = Z.tensor_split([self._width, self._width + 1, self._width + 1 + self._slopes], -1)
-        line, plane, discrepancy, slope, square, shift, function, relevance = self._sizes
+        x, mu, slopes, phi = Z.tensor_split([self._width, self._width + 1, self._width + 1 + len(self._shifted)], -1)
+        line, plane, discrepancy, slope, square, shift, function, stretch, relevance = self._sizes
         first, second, third, fourth = ((x - 0.5) * each for each in self._relevances.split(1, 1))
-        return torch.cat([line * mu, 3 * plane * (x - 0.5), phi], -1), [
+        moved = stretch * torch.cat([slopes / 3, slopes * (x[..., self._shifted] - 0.5)], -1)
+        return torch.cat([line * mu, 3 * plane * (x - 0.5), moved, phi], -1), [
             (first, discrepancy.expand_as(mu)),
             (second, torch.cat([slope * mu, shift * slopes / 3], -1)),
             (torch.cat([third, relevance * mu], -1), function.expand_as(mu)),

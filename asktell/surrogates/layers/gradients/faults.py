@@ -118,7 +118,7 @@ def _mode(data: Data) -> tuple[GradientSpec, Tensor]:
 
 def _evidence(data: Data) -> float:
     spec, theta = _mode(data)
-    return log_likelihood(spec, theta, spec.observe(data)).item()
+    return log_likelihood(spec, spec.at(theta, spec.observe(data))).item()
 
 
 def _surprise(others: Data, run: int, gradient: Tensor) -> float:
