@@ -47,6 +47,14 @@ def test_ishigami():
     np.testing.assert_allclose(of_formula(second_order, space, problems.ishigami), exact, atol=0.005)
 
 
+def test_the_random_orders_add_no_scatter_to_the_shares_of_pairs():
+    def pairs(X):
+        return (2 * X[:, :3] - 1).sum(1) * (2 * X[:, 3] - 1)
+
+    found = of_formula(shapley_effects, Space([(0, 1)] * 4), pairs, 2048)
+    assert found == pytest.approx([1 / 6, 1 / 6, 1 / 6, 1 / 2], abs=0.003)
+
+
 def test_a_triple_interaction_is_no_pairs():
     shares = of_formula(second_order, Space([(-1, 1)] * 3), lambda X: X.prod(1) + X[:, 0] * X[:, 1])
     assert shares[np.triu_indices(3, 1)] == pytest.approx([0.75, 0, 0], abs=0.01)

@@ -49,6 +49,15 @@ def test_an_exactly_linear_link_is_all_but_exact():
 
 
 @pytest.mark.slow
+def test_a_cheap_level_with_stretched_inputs_serves():
+    def bumps(X):
+        return np.sin(7 * X[:, 0] + 2 * X[:, 1]) * np.cos(4 * X[:, 1])
+
+    designer = two_levels(lambda X: bumps(0.95 * X + [0.03, 0.01]), bumps, hypercube(60), hypercube(9, 9))
+    assert error(designer, bumps) < 0.025
+
+
+@pytest.mark.slow
 def test_a_rough_cheap_level_does_not_spoil_a_smooth_fine_one():
     def smooth(X):
         return np.exp(X[:, 0]) / (1 + X[:, 1])

@@ -27,7 +27,6 @@ class Effort(NamedTuple):
         steps, temperature: The Langevin steps that follow. With none, the chains end at a mode.
         batch: The most runs that a step sees. The first few steps, the `early` ones, see only `EARLY_BATCH`.
         fewest: The steps that any new run earns. With none, the chains wait until they are owed a quarter of all.
-        upkeep: The share of a cold start's steps that warm ones add up to, by the time of the next.
         layers, units: The size of the deep kernel that so many runs can support.
     """
 
@@ -39,7 +38,6 @@ class Effort(NamedTuple):
     batch: int = 500
     early: int = 0
     fewest: int = 0
-    upkeep: float = 1.0
     rate: float = 0.28
     layers: int = 3
     units: int = 4
@@ -65,7 +63,7 @@ def from_cold(runs: int, kind: Kind) -> Effort:
     if kind == "wide" and effort == _SAMPLING[250]:
         return effort._replace(chains=24, kept=12, descent=50, steps=50)
     if kind == "light":
-        return effort._replace(chains=max(effort.chains // 2, 2), kept=max(effort.kept // 3, 2), batch=250, upkeep=0.5)
+        return effort._replace(chains=max(effort.chains // 2, 2), kept=max(effort.kept // 3, 2), batch=250)
     return effort
 
 
@@ -77,13 +75,13 @@ def is_approximate(runs: int) -> bool:
 def resumed(runs: int, last: int, started: int, kind: Kind) -> Effort | None:
     """For chains that `started` on so many runs and `last` moved on so many; None if they must start again.
 
-    The steps are in proportion to the growth.
+    The steps are in proportion to the growth, so that they add up to a cold start's by the time of the next.
     """
     cold, growth = from_cold(runs, kind), _RESTART if kind == "mode" or started < _SETTLED else _LATER_RESTART
     if not started <= last <= runs or restart_due(runs, started, growth) or cold != from_cold(started, kind):
         return None
     whole = cold.descent + cold.steps - cold.early
-    owed = max(round(cold.upkeep * whole * math.log(runs / last) / math.log(growth)), cold.fewest)
+    owed = max(round(whole * math.log(runs / last) / math.log(growth)), cold.fewest)
     if not cold.fewest and owed < whole // 4:
         owed = 0
     if kind != "mode":
