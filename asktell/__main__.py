@@ -6,7 +6,7 @@ from asktell.cli import main
 
 
 def run() -> None:
-    # torch and SciPy make half a million objects. To search those for garbage, at import and at exit, takes a second.
+    # torch and SciPy make so many objects that to search them for garbage, at import and at exit, is a wait.
     gc.set_threshold(200_000)
     try:
         main(prog_name="asktell")

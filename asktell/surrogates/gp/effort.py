@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 from asktell.surrogates.core.state import restart_due
 
 # A light sample has half the chains and smaller batches, for one of many parts of a model. One of tracks has at least
-# four chains, as each goes without whole tracks, and there may be few. A wide one of few runs has twice
-# the chains and shorter ones, for a posterior with many modes.
+# four chains, as each goes without whole tracks, and there may be few. A wide one of few runs has twice the chains,
+# and shorter ones, for a posterior with many modes.
 Kind = Literal["sampled", "light", "wide", "tracks", "mode"]
 
 # The growth in runs at which the chains start afresh, as they get stuck in a mode that few runs favoured. A sample that
