@@ -9,13 +9,11 @@ from asktell.analysis.held_out import Scores, scores
 from asktell.analysis.snapshot import Snapshot
 from asktell.study import Formula
 from asktell.study.runs.replicates import scatter
-from asktell.surrogates import GP
-from asktell.surrogates.default import Default
 
 _FEWEST = 10  # results
 _WIDE = 4.0  # the largest result over the smallest, below which a logarithm is all but straight
 _NEGLIGIBLE = 0.01  # a relative error that needs no cure
-_CLEARLY, _HOPELESS = 0.9, 1.5  # errors in logarithms, over the present one
+_CLEARLY = 0.9
 _SAMPLE = 400  # runs of a large study; a limit on time
 _PLAIN = 0.1  # an inferred noise, over the results' spread, that a solver's tolerance seldom reaches
 _WORST = 0.1  # of the result: what a prediction that is lower, or negative, counts as
@@ -61,10 +59,7 @@ def _on_logarithms(snapshot: Snapshot, k: int, runs: Scores) -> str | None:
     now = _relative_error(runs)
     if now <= _NEGLIGIBLE:
         return None
-    # A plain GP takes a fifth of the default's time, and rules most outputs out.
-    if isinstance(snapshot.emulator.surrogate, Default) and _error_in_logs(snapshot, k, GP()) > _HOPELESS * now:
-        return None
-    in_logs = _error_in_logs(snapshot, k)
+    in_logs = _relative_error(scores(_alone(snapshot, k, log=True), k))
     if not in_logs < _CLEARLY * now:
         return None
     return (
@@ -74,18 +69,14 @@ def _on_logarithms(snapshot: Snapshot, k: int, runs: Scores) -> str | None:
     )
 
 
-def _error_in_logs(snapshot: Snapshot, k: int, surrogate: GP | None = None) -> float:
-    return _relative_error(scores(_alone(snapshot, k, True, surrogate), k))
-
-
-def _alone(snapshot: Snapshot, k: int, log: bool, surrogate: GP | None = None) -> Snapshot:
+def _alone(snapshot: Snapshot, k: int, log: bool) -> Snapshot:
     """The study with only output `k`, in logarithms or not."""
     table = snapshot.table
     settings = replace(
         table.settings, kinds=tuple(kind.but(log=log and j == k) for j, kind in enumerate(table.settings.kinds))
     )
     table = table._replace(settings=settings, aside=table.aside | (np.arange(len(settings.kinds)) != k))
-    return snapshot.refitted(table, surrogate=surrogate)
+    return snapshot.refitted(table)
 
 
 def _relative_error(runs: Scores) -> float:

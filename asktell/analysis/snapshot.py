@@ -51,10 +51,10 @@ class Snapshot:
         """A name for each output, even if the user gave none."""
         return self.settings.output_names
 
-    def refitted(self, table: Table, warm: Any = None, surrogate: Any = None) -> "Snapshot":
-        """The same surrogate, or this one, on another `table`, such as a part of this one."""
+    def refitted(self, table: Table, warm: Any = None) -> "Snapshot":
+        """The same surrogate on another `table`, such as a part of this one."""
         emulator = self.emulator
-        return Snapshot(table, lambda runs: Emulator(runs, surrogate or emulator.surrogate, emulator.device, warm))
+        return Snapshot(table, lambda runs: Emulator(runs, emulator.surrogate, emulator.device, warm))
 
     def at(self, given: Any) -> "Snapshot":
         """The same fit, with what is `given` in place of some inputs."""
