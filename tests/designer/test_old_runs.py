@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+import torch
 from scipy.optimize import LinearConstraint
 from scipy.stats import qmc
 
 from asktell import Choice, DataWarning, Designer, ExtrapolationWarning, Space
-from asktell.surrogates import GP, Posterior
+from asktell.surrogates import GP, Data, Posterior
+from asktell.surrogates.core.layout import levels_of
 
 
 def hypercube(n, d, seed=0):
@@ -72,6 +74,36 @@ def test_a_grid_that_the_design_has_begun_to_fill_in_gets_better():
         designer.tell(X, additive(X))
         assert judged(designer, additive)[0] < 0.015
     assert judged(designer, additive)[0] < 0.75 * before
+
+
+def rounded(X, levels):
+    return np.round(X * (levels - 1)) / (levels - 1)
+
+
+@pytest.mark.parametrize(
+    ("X", "gridded"),
+    [
+        *((X, [0, 1]) for name, (X, _) in GRIDS.items() if name != "turned"),
+        (grid(3, 3, 3, 3), [0, 1, 2, 3]),
+        (np.c_[np.tile(grid(5), (20, 1)), hypercube(20, 4).repeat(5, 0)], [0]),
+        (np.c_[np.tile(grid(4), (15, 1)), hypercube(60, 2)], [0]),
+        (np.c_[rounded(hypercube(500, 1, 1), 48), hypercube(500, 5)], []),
+        (hypercube(1000, 4).round(2), []),
+        (rounded(hypercube(100, 6), 7), []),
+    ],
+)
+def test_inputs_on_levels_are_a_grid_only_if_the_levels_are_as_far_apart_as_the_runs(X, gridded):
+    assert list(levels_of(Data(X := torch.tensor(X), X[:, 0], X[:, 0]))) == gridded
+
+
+@pytest.mark.slow
+def test_rounded_inputs_teach_as_much_as_any_others():
+    def stiffness(X):
+        return (1 + 3 * X[:, 0]) ** 3 * (1 + X[:, 1]) / (0.3 + X[:, 2]) / np.sqrt(1 + X[:, 3] + X[:, 4])
+
+    X = hypercube(100, 5)
+    plain, (error, _, coverage) = (judged(told(each, stiffness), stiffness) for each in (X, rounded(X, 11)))
+    assert error < 2 * plain[0] and coverage > 0.85
 
 
 def on_the_simplex(X):

@@ -13,6 +13,7 @@ from asktell.surrogates.core.data import Data
 # These are set by hand.
 _FEWEST_TRACKED, _LINKS = 12, 8  # runs, and the neighbours through which a run may join a track
 _ON_LEVELS = 0.7  # of the runs, so that a grid still counts as one when a few runs have been added to it
+_ADJACENT = 0.85  # a gap over the runs' spacing: 1 on a grid, and 1 / √2 if the nearest runs differ in two inputs
 _UNEXPLORED = 0.1  # range over the runs, in the standard deviations of the region: 3% of an input's range
 
 
@@ -21,7 +22,23 @@ def ids_of(data: Data) -> np.ndarray:
 
 
 def levels_of(data: Data) -> dict[int, np.ndarray]:
-    """For each column that takes a few levels, as in a factorial design, the (n,) level that each run is on."""
+    """For each column that takes a few levels, as in a factorial design, the (n,) level that each run is on.
+
+    The levels must be as far apart as the runs. Closer ones, as of rounded values, leave no gap that scatter would not.
+    """
+    if not (levels := _repeated_levels(data)):
+        return {}
+    gaps = gaps_of(data)
+    spacing = _spacing(KDTree(data.X[:, : len(gaps)].cpu().numpy(), balanced_tree=False))
+    return {j: level for j, level in levels.items() if gaps[j] > _ADJACENT * spacing}
+
+
+def _spacing(runs: KDTree) -> float:
+    """The median distance from a run to the next."""
+    return float(np.median(runs.query(runs.data[:: 1 + runs.n // 256], 2, eps=0.1)[0][:, 1]))
+
+
+def _repeated_levels(data: Data) -> dict[int, np.ndarray]:
     X, levels = data.X.cpu().numpy(), {}
     for j, (x, gap) in enumerate(zip(X.T, gaps_of(data), strict=False)):
         order = np.argsort(x, kind="stable")
@@ -43,7 +60,7 @@ def tracks_of(data: Data) -> np.ndarray | None:
         return None
     firsts = np.unique(track, return_index=True)[1]
     held = (X[firsts][track] == X).all(0)
-    factorial = any(held[j] for j in levels_of(data.subset(firsts)))
+    factorial = any(held[j] for j in _repeated_levels(data.subset(firsts)))
     return None if factorial or np.bincount(track).max() >= len(X) / 3 else track
 
 
@@ -62,7 +79,7 @@ def _clusters(X: np.ndarray, region: np.ndarray) -> np.ndarray | None:
     """(n,) by single linkage, if the runs lie far nearer to each other than the points of the region do to them."""
     tree = KDTree(X, balanced_tree=False)
     spacing = np.median(tree.query(region, eps=0.1)[0])
-    if not np.median(tree.query(X[:: 1 + len(X) // 256], 2, eps=0.1)[0][:, 1]) < spacing / 3:
+    if not _spacing(tree) < spacing / 3:
         return None
     distances, near = tree.query(X, _LINKS + 1, distance_upper_bound=spacing / 2)
     linked = np.isfinite(distances)
