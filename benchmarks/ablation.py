@@ -86,6 +86,9 @@ SWITCHES = {
     "A fold that each chain does not see": Switch({"gp.validation.Folds.seen": lambda *given: _SEEN(*given) | True}),
     "Starts from short length scales": Switch({"gp.fitting._short_start": lambda _: 0}, "real asked"),
     "Neighbours in a step's batch": Switch({"gp.sampler._Surface._batch": _at_random}, "large"),
+    "A falling rate, on changing batches": Switch(
+        {"gp.effort.Effort.settles": property(lambda row: not row.steps)}, "large"
+    ),
     "The chains' weights, and dropping by them": Switch({"gp.fitting.GPPosterior": _Unweighted}),
     "Averaging a chain's states": Switch({"gp.sampler._AVERAGED": 1}),
     "Dropping the chains of least weight": Switch(_efforts(lambda row: {"kept": row.chains})),

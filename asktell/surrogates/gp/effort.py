@@ -42,6 +42,11 @@ class Effort(NamedTuple):
     layers: int = 3
     units: int = 4
 
+    @property
+    def settles(self) -> bool:
+        """Whether Adam's rate falls to zero: to end at a mode, or because changing batches make the gradient noisy."""
+        return not self.steps or self.early > 0
+
 
 # From cold, by the most runs that each row serves. A chain costs a factorisation, and a solve at every prediction.
 _SAMPLING = {

@@ -78,12 +78,12 @@ def _advanced(spec: Spec, observed: Observed, chains: Chains, effort: Effort, se
 
 
 def _descend(surface: "_Surface", position: Tensor, effort: Effort) -> Chains:
-    """Adam. If it is to end at a mode, its rate falls to zero."""
+    """Adam."""
     momentum, squares = torch.zeros_like(position), torch.zeros_like(position)
     for step in range(1, effort.descent + 1):
         position, gradient, _ = surface.at(position)
         momentum, squares = momentum.lerp(gradient, 0.2), squares.lerp(gradient.square(), 0.1)
-        rate = effort.rate * (1 if effort.steps else min(1, 2 * (1 - step / effort.descent)))
+        rate = effort.rate * (min(1, 2 * (1 - step / effort.descent)) if effort.settles else 1)
         position = position.addcdiv(momentum, (squares / (1 - 0.9**step)).sqrt() + 0.01, value=-rate / (1 - 0.8**step))
     return Chains(surface.last, surface.last, squares + 1)
 
