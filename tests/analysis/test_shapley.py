@@ -49,10 +49,17 @@ def test_ishigami():
 
 def test_the_random_orders_add_no_scatter_to_the_shares_of_pairs():
     def pairs(X):
+        given.append(X)
         return (2 * X[:, :3] - 1).sum(1) * (2 * X[:, 3] - 1)
 
-    found = of_formula(shapley_effects, Space([(0, 1)] * 4), pairs, 2048)
-    assert found == pytest.approx([1 / 6, 1 / 6, 1 / 6, 1 / 2], abs=0.003)
+    given = []
+    found = of_formula(shapley_effects, Space([(0, 1)] * 4), pairs, 256)
+    A, B = given[:2]
+
+    def explained(S):
+        return (pairs(np.where(np.isin(range(4), S), A, B)) - pairs(B)) @ (pairs(A) - pairs(B))
+
+    assert found == pytest.approx(by_orders(4, explained), abs=1e-12)
 
 
 def test_a_triple_interaction_is_no_pairs():
