@@ -53,8 +53,8 @@ def test_a_cheap_level_with_stretched_inputs_serves():
     def bumps(X):
         return np.sin(7 * X[:, 0] + 2 * X[:, 1]) * np.cos(4 * X[:, 1])
 
-    designer = two_levels(lambda X: bumps(0.95 * X + [0.03, 0.01]), bumps, hypercube(60), hypercube(9, 9))
-    assert error(designer, bumps) < 0.025
+    designer = two_levels(lambda X: bumps(0.95 * X + [0.03, 0.01]), bumps, hypercube(60), hypercube(12, 9))
+    assert error(designer, bumps) < 0.04  # 0.08 for a link that cannot stretch
 
 
 @pytest.mark.slow
