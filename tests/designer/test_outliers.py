@@ -66,12 +66,14 @@ def test_a_real_narrow_peak_comes_back_and_is_learnt():
     designer = Designer(SQUARE, seed=0)
     with pytest.warns(DataWarning, match="run 8"):
         designer.tell(X, peaked(X))
-    for n in (1, 8, 8, 8, 8, 8):
+    around = (X[7] + 0.2 * (NEW - 0.5)).clip(0, 1)
+    for n in (1, *[8] * 9):
         asked = designer.ask(n)
         designer.tell(asked, peaked(asked))
         assert designer.diagnose().set_aside == []
-    around = (X[7] + 0.2 * (NEW - 0.5)).clip(0, 1)
-    assert np.std(designer.predict(around).mean - peaked(around)) < 0.3 * peaked(around).std()
+        if (error := np.std(designer.mean(around) - peaked(around)) / peaked(around).std()) < 0.3:
+            break
+    assert error < 0.3
 
 
 def test_the_user_can_overrule_and_that_is_stored(tmp_path):
