@@ -91,12 +91,14 @@ def test_a_large_study_has_a_fallback_that_needs_no_search():
 @pytest.mark.slow
 @pytest.mark.parametrize("simulate", [kinked, smooth])
 def test_the_error_does_not_jump_where_the_method_changes(simulate, sooner):
-    errors = []
-    for n in SOLVED, SOLVED + 1, 8 * SOLVED:
-        mean, std = studied(simulate, n).predict(TEST)
-        errors.append(np.sqrt(np.mean((mean - simulate(TEST)) ** 2)))
+    def error(designer):
+        mean, std = designer.predict(TEST)
         assert np.mean(np.abs(mean - simulate(TEST)) < 1.96 * std) > 0.9
-    assert errors[1] < max(1.15 * errors[0], 1e-6) and errors[2] < max(0.7 * errors[0], 1e-6)
+        return np.sqrt(np.mean((mean - simulate(TEST)) ** 2))
+
+    exact = error(designer := studied(simulate, SOLVED))
+    designer.tell(X := designer.ask(1), simulate(X))  # the chains stay, so that only the method changes
+    assert error(designer) < 1.15 * exact and error(studied(simulate, 8 * SOLVED)) < 0.7 * exact
 
 
 @pytest.mark.slow
