@@ -14,6 +14,7 @@ from asktell.surrogates.gp import vecchia
 from asktell.surrogates.gp.kernels import Stationary
 from asktell.surrogates.gp.posterior import GPPosterior
 from asktell.surrogates.gp.spec import FLAT_NUGGET, Spec
+from asktell.surrogates.gp.validation import CrossValidated, Folds
 
 SOLVED, LARGE = 1030, 1500
 TEST = np.random.default_rng(1).random((500, 4))
@@ -146,6 +147,19 @@ def test_histories_at_a_few_sites_are_honest_at_new_ones(sites, times, sooner):
     designer.tell(X, simulate(X))
     mean, std = designer.predict(TEST[:, :3])
     assert np.std(mean - simulate(TEST)) < 0.03 and np.mean(np.abs(mean - simulate(TEST)) < 1.96 * std) > 0.85
+
+
+@torch.no_grad()
+def test_the_other_runs_widen_the_intervals_of_an_overconfident_sample():
+    data, spec = small(2000, 0.0)
+    gp = GPPosterior(spec, spec.priors.start[None], data.subset(rows := torch.arange(300))).inflated(0.01)
+    folds, covered = Folds.of(data.subset(rows), 1, None), []
+    for calibrated in False, True:
+        inner = CrossValidated(gp, lambda: gp, folds, calibrated)
+        posterior = vecchia.VecchiaPosterior(inner, gp, data, rows, torch.zeros(2000, dtype=torch.long))
+        misses = posterior.mean(X := torch.tensor(TEST)).numpy() + 1 - kinked(TEST)
+        covered.append(np.mean(misses**2 < 1.96**2 * posterior.variance(X).numpy()))
+    assert covered[0] < 0.7 and 0.9 < covered[1] < 0.99
 
 
 def test_tracks_are_told_from_grids_and_from_scattered_runs():

@@ -26,6 +26,7 @@ from asktell.waiting import showing
 # In all, and at least among S. The error still falls with more, but the cost grows faster.
 _NEIGHBOURS, _SOLVED = 100, 24
 _APPROXIMATE = 1.5  # no run that is missed is nearer than 1 / (1 + this) of the furthest found; several times as fast
+_TESTED = 256  # other runs whose held-out errors may raise the variance; a limit on time
 _AT_ONCE = 32  # neighbourhoods, which then stay in a core's cache
 
 
@@ -123,7 +124,25 @@ class VecchiaPosterior(Wrapper):
 
     def _gain(self, X: Tensor) -> Tensor:
         local = self._local(X)
-        return (local.after / local.before).sqrt().detach()  # it jumps with the neighbours, so its slope would mislead
+        # It jumps with the neighbours, so its slope would mislead.
+        return (self._inflation * local.after / local.before).sqrt().detach()
+
+    @cached_property
+    @torch.no_grad()
+    def _inflation(self) -> float:
+        """The factor on a sample's variance, at least one, with which its 95% intervals hold as much of the other runs.
+
+        The likelihood saw runs far sparser than these. While there are few, the rest count as held, so nothing jumps.
+        """
+        if not self._calibrated:
+            return 1.0
+        others = self._sets[1]
+        rows = others[:: max(len(others) // _TESTED, 1)][:_TESTED]
+        X, local = self.data.X[rows], self._local(self.data.X[rows], rows)
+        noise = self.noise_at(X).maximum(self.data.noise[rows].nan_to_num())
+        variance = self.inner.variance(X) * local.after / local.before + noise
+        squares = (self.data.y[rows] - self._left_out(rows, local).mean).square() / variance.clamp_min(1e-200)
+        return max(torch.nn.functional.pad(squares, (0, _TESTED - len(rows))).quantile(0.95).item() / 1.96**2, 1.0)
 
     def noise_at(self, X: Tensor) -> Tensor:
         return self.inner.noise_at(X)
@@ -134,15 +153,17 @@ class VecchiaPosterior(Wrapper):
     @cached_property
     def _held_out(self) -> HeldOut:
         """A run of S is predicted from the rest of S alone."""
-        gp, (mean, variance) = self._gp, self.data.y.new_empty(2, len(self.data.y))
+        mean, variance = self.data.y.new_empty(2, len(self.data.y))
         mean[self._sets[0]], variance[self._sets[0]] = self.inner.leave_one_out()
         with showing("Leaving out each run"):
             for rows in self._sets[1].split(2**14):
-                local, model = (
-                    self._local(self.data.X[rows], rows),
-                    gp.spec.at(gp.theta, self._observed.rows(rows[None])),
-                )
-                means, slopes = gp.warp.inverse(model.h[..., 0] - self._residuals(rows) + self._shift(local))
-                variances = gp.amplitude * (self._share * local.after + model.diagonal) * slopes.square()
-                mean[rows], variance[rows] = gp.judged(HeldOut(means, variances), self._fold[rows])
+                mean[rows], variance[rows] = self._left_out(rows, self._local(self.data.X[rows], rows), self._inflation)
         return HeldOut(mean, variance)
+
+    def _left_out(self, rows: Tensor, local: _Local, inflation: float = 1.0) -> HeldOut:
+        """Of these other runs, from their `local` neighbours without them."""
+        gp = self._gp
+        model = gp.spec.at(gp.theta, self._observed.rows(rows[None]))
+        means, slopes = gp.warp.inverse(model.h[..., 0] - self._residuals(rows) + self._shift(local))
+        variances = gp.amplitude * (inflation * self._share * local.after + model.diagonal) * slopes.square()
+        return gp.judged(HeldOut(means, variances), self._fold[rows])
