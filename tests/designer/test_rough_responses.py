@@ -183,3 +183,15 @@ def test_a_failed_fit_falls_back_on_the_last_good_one_told_of_the_new_runs(reope
     surrogate.most = 0
     with pytest.warns(FitWarning, match="a plain GP"):
         designer.ask()
+
+
+@pytest.mark.slow
+def test_a_smooth_response_that_a_plain_kernel_suits_gets_no_cut():
+    def smooth(X):
+        Z = X / np.arange(1, 9)
+        return np.sin(6 * Z).sum(1) + 1 / (1 + 4 * np.square(Z - 0.2).sum(1))
+
+    designer = Designer([(0, 1)] * 8, initial=5, seed=0)
+    designer.tell(X := np.random.default_rng(0).random((20, 8)), smooth(X))
+    designer.tell(X := designer.ask(8), smooth(X))
+    assert designer.partition() == []

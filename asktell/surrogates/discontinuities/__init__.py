@@ -61,11 +61,13 @@ def fit_if_discontinuous(
 
 
 def _worth_sampling(fit: SidedFit, smooth: Posterior) -> bool:
-    """That costs as much as `smooth` did. So the point estimate must do better already, or owe much to its surfaces."""
+    """That costs as much as `smooth` did. So the point estimate must do better already, or owe much to its surfaces.
+
+    A lead that it would keep without them, as a plain kernel may have in many inputs, is no sign of a discontinuity.
+    """
     runs, advantage = len(fit.data.y), _advantages(fit.posterior(), smooth).sum().item()
-    return advantage > 0 or (
-        advantage > -2 * runs and fit.evidence() - fit.evidence(range(len(fit.surfaces))) > 3 * runs
-    )
+    owed = fit.evidence() - fit.evidence(range(len(fit.surfaces)))
+    return owed > min(advantage, runs) if advantage > 0 else advantage > -2 * runs and owed > 3 * runs
 
 
 def _error_ratio(sided: SidedPosterior, smooth: Posterior, in_sample: HeldOut | None) -> float:
