@@ -26,9 +26,9 @@ def levels_of(data: Data) -> dict[int, np.ndarray]:
 
     The levels must be as far apart as the runs. Closer ones, as of rounded values, leave no gap that scatter would not.
     """
-    if not (levels := _repeated_levels(data)):
-        return {}
     gaps = gaps_of(data)
+    if not (levels := _repeated_levels(data, gaps)):
+        return {}
     spacing = _spacing(KDTree(data.X[:, : len(gaps)].cpu().numpy(), balanced_tree=False))
     return {j: level for j, level in levels.items() if gaps[j] > _ADJACENT * spacing}
 
@@ -38,9 +38,9 @@ def _spacing(runs: KDTree) -> float:
     return float(np.median(runs.query(runs.data[:: 1 + runs.n // 256], 2, eps=0.1)[0][:, 1]))
 
 
-def _repeated_levels(data: Data) -> dict[int, np.ndarray]:
+def _repeated_levels(data: Data, gaps: np.ndarray) -> dict[int, np.ndarray]:
     X, levels = data.X.cpu().numpy(), {}
-    for j, (x, gap) in enumerate(zip(X.T, gaps_of(data), strict=False)):
+    for j, (x, gap) in enumerate(zip(X.T, gaps, strict=False)):
         order = np.argsort(x, kind="stable")
         starts = np.diff(x[order], prepend=-np.inf) > gap / 4
         level = (starts.cumsum() - 1)[order.argsort()]
@@ -60,7 +60,8 @@ def tracks_of(data: Data) -> np.ndarray | None:
         return None
     firsts = np.unique(track, return_index=True)[1]
     held = (X[firsts][track] == X).all(0)
-    factorial = any(held[j] for j in _repeated_levels(data.subset(firsts)))
+    sites = data.subset(firsts)
+    factorial = any(held[j] for j in _repeated_levels(sites, gaps_of(sites)))
     return None if factorial or np.bincount(track).max() >= len(X) / 3 else track
 
 

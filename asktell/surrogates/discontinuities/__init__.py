@@ -66,8 +66,8 @@ def _worth_sampling(fit: SidedFit, smooth: Posterior) -> bool:
     A lead that it would keep without them, as a plain kernel may have in many inputs, is no sign of a discontinuity.
     """
     runs, advantage = len(fit.data.y), _advantages(fit.posterior(), smooth).sum().item()
-    owed = fit.evidence() - fit.evidence(range(len(fit.surfaces)))
-    return owed > min(advantage, runs) if advantage > 0 else advantage > -2 * runs and owed > 3 * runs
+    needed = min(advantage, runs) if advantage > 0 else 3 * runs
+    return advantage > -2 * runs and fit.evidence() - fit.evidence(range(len(fit.surfaces))) > needed
 
 
 def _error_ratio(sided: SidedPosterior, smooth: Posterior, in_sample: HeldOut | None) -> float:

@@ -68,8 +68,7 @@ class CrossValidated(Wrapper):
         tested = np.concatenate([rows for rows, _ in groups]) if groups else np.arange(len(self.fold))
         rows = torch.as_tensor(tested, device=self.fold.device)
         mean, variance = (part[self.fold[rows], rows] for part in judges.held_out_by_component(groups))
-        squares = (judges.data.y[rows] - mean).square() / variance.clamp_min(1e-200)
-        return max(squares.quantile(0.95).item() / 1.96**2, 1.0)
+        return inflation_for((judges.data.y[rows] - mean).square() / variance.clamp_min(1e-200))
 
     def leave_one_out(self) -> HeldOut:
         return self._held_out
@@ -99,6 +98,11 @@ class CrossValidated(Wrapper):
         if not self._calibrated or self.data.averages or self._dense or len(self.fold) > _MOST_WEIGHED or self.groups:
             return Posterior.variance_scale(self, X)
         return self.calibrator.scale(X, _SHRINKAGE)
+
+
+def inflation_for(squares: Tensor) -> float:
+    """The factor on a variance, at least one, with which its 95% intervals hold 95% of these standardised `squares`."""
+    return max(squares.quantile(0.95).item() / 1.96**2, 1.0)
 
 
 def _tracks(track: np.ndarray | None) -> Groups:

@@ -21,6 +21,7 @@ from asktell.surrogates.core.remembered import shared
 from asktell.surrogates.core.wrappers import Wrapper
 from asktell.surrogates.gp.factor import Whole
 from asktell.surrogates.gp.posterior import GPPosterior
+from asktell.surrogates.gp.validation import inflation_for
 from asktell.waiting import showing
 
 # In all, and at least among S. The error still falls with more, but the cost grows faster.
@@ -142,7 +143,7 @@ class VecchiaPosterior(Wrapper):
         noise = self.noise_at(X).maximum(self.data.noise[rows].nan_to_num())
         variance = self.inner.variance(X) * local.after / local.before + noise
         squares = (self.data.y[rows] - self._left_out(rows, local).mean).square() / variance.clamp_min(1e-200)
-        return max(torch.nn.functional.pad(squares, (0, _TESTED - len(rows))).quantile(0.95).item() / 1.96**2, 1.0)
+        return inflation_for(torch.nn.functional.pad(squares, (0, _TESTED - len(rows))))
 
     def noise_at(self, X: Tensor) -> Tensor:
         return self.inner.noise_at(X)
